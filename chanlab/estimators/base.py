@@ -1,0 +1,179 @@
+"""The contract: a family is a subclass of `Estimator`, and an instance is one of its models."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import ValidationError
+from typing_extensions import TypeVar
+
+from chanlab.errors import InputError
+from chanlab.estimators.space import SearchSpace, Value
+from chanlab.radio.arrays import Complex, Real, energy, expand
+from chanlab.radio.channel_set import ChannelSet
+from chanlab.radio.layout import LayoutT, PilotLayout
+from chanlab.radio.noise import estimate_noise_var
+from chanlab.radio.observation import Estimate, Observation
+from chanlab.radio.scenario import AnyScenario, Scenario
+from chanlab.radio.spec import Section, describe
+
+ScenarioT = TypeVar("ScenarioT", bound=AnyScenario, default=Scenario)
+Tensors = dict[str, NDArray[Any]]
+
+# Relative to the observation's power: what single precision can still tell from 0 and infinity.
+_NOISE_RANGE = (1e-10, 1e10)
+
+
+class Hyperparameters(Section):
+    """A family's settings. Their defaults are its first guess."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """One point of a learning curve."""
+
+    step: int
+    progress: float  # the share of the budget spent, 0 to 1
+    train_loss: float
+    validation_nmse_db: float
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What one fit may spend. Without `seconds`, the same seed gives the same model."""
+
+    seed: int = 0
+    steps: int | None = None  # optimiser steps; None leaves it to the family or to `seconds`
+    seconds: float | None = None
+    # Trajectories that the caller will score afterwards; `seconds` has to cover them too.
+    scored_afterwards: int = 0
+    device: str = "cpu"
+    # Told of each checkpoint. If it returns False, training stops there.
+    report: Callable[[Checkpoint], bool] | None = None
+
+
+class Estimator(ABC, Generic[ScenarioT, LayoutT]):
+    """Set `name` and write `estimate_normalised`; override the rest where the family needs it."""
+
+    name: ClassVar[str]
+    kind: ClassVar[str] = "linear"  # or CNN, GNN, transformer, fusion, ...
+    baseline: ClassVar[bool] = False  # part of every sweep that it supports
+    learns: ClassVar[bool] = True  # whether `fit` lowers the error
+    iterative: ClassVar[bool] = False  # whether `fit` spends all the budget that it is given
+    scenario_type: ClassVar[type[AnyScenario]] = Scenario
+    Settings: ClassVar[type[Hyperparameters]] = Hyperparameters
+
+    def __init__(self, scenario: ScenarioT, settings: Mapping[str, Value] | None = None) -> None:
+        """An unfitted model: the family's first guess, changed by `settings`."""
+        if reason := self.why_not(scenario):
+            raise InputError(f"{self.name} cannot handle {scenario.name}: {reason}")
+        self.scenario = scenario
+        try:
+            self.settings: Any = self.Settings(**{**self.first_guess(scenario), **(settings or {})})
+        except ValidationError as error:
+            raise InputError(f"settings of {self.name}: {describe(error)}") from None
+
+    @classmethod
+    def why_not(cls, scenario: AnyScenario) -> str | None:
+        """Why this family cannot handle the scenario, or None if it can."""
+        if not isinstance(scenario, cls.scenario_type):
+            return "it is made for another waveform"
+        return cls.unsupported(scenario)  # type: ignore[arg-type]
+
+    @classmethod
+    def unsupported(cls, scenario: ScenarioT) -> str | None:
+        """As `why_not`, for a scenario that is known to have this family's waveform."""
+        return None
+
+    def unsupported_layout(self, layout: LayoutT) -> str | None:
+        """Why this model cannot take an RB count or spacing, or None if it can."""
+        if layout in self.scenario.training_layouts:
+            return None
+        return "it takes only the RB counts and subcarrier spacings that it was trained on"
+
+    @classmethod
+    def search_space(cls, scenario: ScenarioT) -> SearchSpace:
+        """The settings that a sweep varies. The first guess lies inside."""
+        return {}
+
+    @classmethod
+    def first_guess(cls, scenario: ScenarioT) -> dict[str, Value]:
+        """The settings that a sweep tries first."""
+        return cls.Settings().model_dump()
+
+    def fit(
+        self, train: ChannelSet[LayoutT], validation: ChannelSet[LayoutT], budget: Budget
+    ) -> None:
+        """Learn from `train`. `validation` is for stopping and for choosing, nothing else."""
+
+    def tensors(self) -> Tensors:
+        """All that `fit` learned."""
+        return {}
+
+    def load_tensors(self, tensors: Tensors) -> None:
+        """The inverse of `tensors`."""
+
+    @property
+    def parameters(self) -> int:
+        """How many real numbers were learned."""
+        return sum(t.size * (2 if np.iscomplexobj(t) else 1) for t in self.tensors().values())
+
+    def estimate_noise(self, observation: Observation[LayoutT]) -> Real:
+        """The noise variance of a normalised observation that came without one, [batch, slot]."""
+        return estimate_noise_var(observation)  # type: ignore[arg-type]
+
+    @abstractmethod
+    def estimate_normalised(
+        self, observation: Observation[LayoutT], noise_var: Real
+    ) -> tuple[Complex, Real]:
+        """The channel and its error variance, for an observation whose first slot has power 1.
+
+        Slot n may use slots up to n, and nothing of the batch's other trajectories.
+        """
+
+    def estimate(self, observation: Observation[LayoutT]) -> Estimate:
+        """Estimate the channel, at whatever scale the observation has."""
+        layout = observation.layout
+        if reason := self.unsupported_layout(layout):
+            raise InputError(f"{self.name} cannot take this observation: {reason}")
+        normalised, power = normalise(observation)
+        if normalised.noise_var is None:
+            noise_var = np.clip(self.estimate_noise(normalised), *_NOISE_RANGE)
+        else:
+            noise_var = normalised.noise_var
+        channel, error_var = self.estimate_normalised(normalised, noise_var)
+        channel = channel * expand(np.sqrt(power).astype(np.float32), channel.ndim)
+        if isinstance(layout, PilotLayout) and layout.unused_subcarriers:
+            channel[..., ~layout.used] = 0
+        if observation.noise_var is None:
+            noise_var = noise_var * expand(power, noise_var.ndim)
+        else:
+            noise_var = observation.noise_var
+        return Estimate(
+            channel.astype(np.complex64, copy=False),
+            expand(error_var, channel.ndim) * expand(power, channel.ndim),
+            noise_var,
+        )
+
+
+AnyEstimator = Estimator[Any, Any]
+Family = type[AnyEstimator]
+
+
+def normalise(observation: Observation[LayoutT]) -> tuple[Observation[LayoutT], Real]:
+    """Scale each trajectory to unit power; also returns the power that it had, [batch].
+
+    The power is that of the first slot that is not all zeros, so later slots change nothing.
+    """
+    values, layout = observation.values, observation.layout
+    by_slot = energy(values, layout.leading_axes).reshape(len(values), -1)
+    first = by_slot[np.arange(len(values)), np.argmax(by_slot > 0, axis=1)]
+    power = first * (by_slot.size / values.size)
+    divisor = np.where(power > 0, power, 1.0)
+    noise_var = observation.noise_var
+    if noise_var is not None:
+        noise_var = np.clip(noise_var / expand(divisor, noise_var.ndim), *_NOISE_RANGE)
+    return Observation(values / expand(np.sqrt(divisor), values.ndim), layout, noise_var), power

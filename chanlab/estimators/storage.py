@@ -1,0 +1,60 @@
+"""A model on disk: `model.json` and `weights.safetensors`. Nothing is pickled."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from safetensors import SafetensorError
+from safetensors.numpy import load_file, save_file
+
+from chanlab.errors import InputError, NotFoundError
+from chanlab.estimators.base import AnyEstimator
+from chanlab.estimators.families import family_path, find_family
+from chanlab.radio.scenario_file import parse_scenario
+
+FORMAT = 1
+_DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
+
+
+def save_estimator(estimator: AnyEstimator, folder: str | Path) -> None:
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    tensors = {name: np.asarray(t, order="C") for name, t in estimator.tensors().items()}
+    # safetensors has no complex128, so complex tensors get a last axis of (real, imaginary).
+    complex_names = sorted(name for name, t in tensors.items() if np.iscomplexobj(t))
+    for name in complex_names:
+        tensors[name] = np.stack([tensors[name].real, tensors[name].imag], axis=-1)
+    save_file(tensors, folder / _WEIGHTS)
+    description = {
+        "format": FORMAT,
+        "family": estimator.name,
+        "class": family_path(type(estimator)),
+        "settings": estimator.settings.model_dump(mode="json"),
+        "scenario": estimator.scenario.model_dump(mode="json"),
+        "complex_tensors": complex_names,
+    }
+    (folder / _DESCRIPTION).write_text(json.dumps(description, indent=2), encoding="utf-8")
+
+
+def load_estimator(folder: str | Path) -> AnyEstimator:
+    folder = Path(folder)
+    try:
+        description = json.loads((folder / _DESCRIPTION).read_bytes())
+        tensors = load_file(folder / _WEIGHTS)
+    except (OSError, ValueError, SafetensorError) as error:
+        raise InputError(f"{folder} does not hold a whole model: {error}") from None
+    if description.get("format") != FORMAT:
+        raise InputError(
+            f"the model in {folder} has format {description.get('format')!r} and this chanlab "
+            f"reads format {FORMAT}: upgrade chanlab"
+        )
+    for name in description["complex_tensors"]:
+        tensors[name] = tensors[name][..., 0] + 1j * tensors[name][..., 1]
+    try:
+        # By name first: an installed family may have moved to another module since.
+        family = find_family(description["family"])
+    except NotFoundError:
+        family = find_family(description["class"])
+    estimator = family(parse_scenario(description["scenario"]), description["settings"])
+    estimator.load_tensors(tensors)
+    return estimator

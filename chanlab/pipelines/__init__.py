@@ -1,0 +1,1 @@
+"""The jobs: each joins the radio code to the infrastructure for one command."""

@@ -1,0 +1,16 @@
+"""The infrastructure: workspace, datasets, catalog, studies, tracking, registry and cluster."""
+
+import os
+
+# These libraries report usage to their makers unless told not to, and read the switches when
+# they are imported. Every import of them lies below this package, so this runs first.
+for _name, _value in {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "DO_NOT_TRACK": "true",
+    "DVC_NO_ANALYTICS": "1",
+    "ORT_DISABLE_TELEMETRY": "1",
+}.items():
+    os.environ.setdefault(_name, _value)

@@ -1,0 +1,42 @@
+"""Where everything is kept: one folder, unless settings point a store elsewhere."""
+
+from pathlib import Path
+
+from filelock import FileLock
+from pydantic import field_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from chanlab.errors import InputError
+
+
+class Workspace(BaseSettings):
+    """Each field can be set as CHANLAB_<FIELD> in the environment."""
+
+    model_config = SettingsConfigDict(env_prefix="CHANLAB_", env_ignore_empty=True, frozen=True)
+
+    home: Path = Path("~/.chanlab")
+    ray_address: str | None = None
+
+    @field_validator("home")
+    @classmethod
+    def _absolute(cls, home: Path) -> Path:
+        return home.expanduser().resolve()
+
+    def folder(self, *parts: str) -> Path:
+        """A folder of the workspace, made if it is missing."""
+        path = self.home.joinpath(*parts)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"cannot use {self.home} as the workspace: {error.strerror}; set CHANLAB_HOME"
+            ) from None
+        return path
+
+    def database_url(self, store: str) -> str:
+        """Each store has a database of its own, since their migration tables would clash."""
+        return f"sqlite:///{self.folder() / store}.db"
+
+    def lock(self, name: str) -> FileLock:
+        """A lock between the processes of this machine. It ends with the process that holds it."""
+        return FileLock(self.folder("locks") / f"{name}.lock")

@@ -1,0 +1,39 @@
+"""Array types, and the operations on complex arrays that everything shares."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Complex = NDArray[np.complexfloating[Any, Any]]
+Real = NDArray[np.floating[Any]]
+Index = NDArray[np.integer[Any]]
+# One record per trajectory: what the simulator drew for it (profile, delay spread, ...).
+Conditions = NDArray[np.void]
+
+
+def energy(values: Complex, keep: int) -> Real:
+    """Sum |values|^2 over all but the first `keep` axes, in double precision."""
+    flat = np.ascontiguousarray(values).reshape(*values.shape[:keep], -1)
+    parts = flat.view(flat.real.dtype)
+    return np.einsum("...i,...i->...", parts, parts, dtype=np.float64)
+
+
+def expand(values: NDArray[Any], ndim: int) -> NDArray[Any]:
+    """Append unit axes, so that `values` broadcasts along the leading axes of another array."""
+    return values.reshape(values.shape + (1,) * (ndim - values.ndim))
+
+
+def white_noise(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:
+    """Circular complex Gaussian samples of unit variance."""
+    parts = rng.standard_normal((*shape, 2), dtype=np.float32) * np.float32(0.5**0.5)
+    return parts.view(np.complex64)[..., 0]
+
+
+def to_db(ratio: Real | float) -> Real:
+    """Decibels of a power ratio. An exact zero gives a finite value, so that it still ranks."""
+    return 10 * np.log10(np.maximum(ratio, np.finfo(np.float64).tiny))
+
+
+def from_db(decibels: Real | float) -> Real:
+    return np.power(10.0, np.asarray(decibels, dtype=np.float64) / 10)

@@ -1,0 +1,121 @@
+"""The trajectories of one split, read on demand and seen through pilots and noise."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Generic, Protocol, Self
+
+import numpy as np
+
+from chanlab.radio.arrays import Complex, Conditions, Index, expand, from_db
+from chanlab.radio.layout import LayoutT
+from chanlab.radio.observation import Observation
+from chanlab.radio.scenario import BaseScenario
+
+# Channel values read at a time, which bounds memory whatever the size of the dataset.
+_BATCH_VALUES = 2**17
+
+
+class Source(Protocol):
+    """Stored channels, [trajectory, ...]: an array, or shards on disk."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: Index, /) -> Complex: ...
+
+
+@dataclass(frozen=True)
+class Batch(Generic[LayoutT]):
+    """Observations with the truth behind them. Only `observation` may reach `estimate`."""
+
+    observation: Observation[LayoutT]
+    truth: Complex
+    positions: Index  # within the ChannelSet
+
+
+@dataclass(frozen=True)
+class ChannelSet(Generic[LayoutT]):
+    """Some trajectories of a dataset, and the layouts that they are seen through."""
+
+    scenario: BaseScenario[LayoutT]
+    source: Source
+    rows: Index  # which trajectories of `source`
+    conditions: Conditions  # one record for each of `rows`
+    layouts: tuple[LayoutT, ...]
+
+    @classmethod
+    def of(
+        cls, scenario: BaseScenario[LayoutT], channels: Source, conditions: Conditions | None = None
+    ) -> Self:
+        """All of `channels`, through the scenario's training layouts."""
+        if conditions is None:
+            conditions = np.zeros(len(channels), dtype=[])
+        return cls(
+            scenario, channels, np.arange(len(channels)), conditions, scenario.training_layouts
+        )
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, positions: Index | slice) -> Self:
+        """A subset, by position or by a mask. Each trajectory keeps its noise."""
+        return replace(self, rows=self.rows[positions], conditions=self.conditions[positions])
+
+    def through(self, layouts: Sequence[LayoutT]) -> Self:
+        """The same trajectories through other layouts: another RB count, or other pilots."""
+        return replace(self, layouts=tuple(layouts))
+
+    def clean(self, layout: LayoutT) -> Iterator[Complex]:
+        """The true channels of every trajectory that `layout` covers, a batch at a time."""
+        for positions in self._in_batches(np.flatnonzero(layout.covers(self.conditions))):
+            yield self._read(positions, layout)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Batch[LayoutT]:
+        """A training batch: one layout, fresh noise, and SNRs uniform over the scenario's range."""
+        counts = self._covered.sum(axis=1)
+        choice = rng.choice(len(self.layouts), p=counts / counts.sum())
+        layout = self.layouts[choice]
+        positions = rng.choice(np.flatnonzero(self._covered[choice]), size)
+        truth = self._read(positions, layout)
+        snr_db = rng.uniform(self.scenario.snr_db[0], self.scenario.snr_db[-1], size)
+        noise_var = from_db(-snr_db)
+        values = layout.observe(truth, noise_var, rng)
+        return Batch(Observation(values, layout, noise_var), truth, positions)
+
+    def at_snr(self, snr_db: float) -> Iterator[Batch[LayoutT]]:
+        """Every trajectory once, with noise that is the same for every model and every run."""
+        noise_var = from_db(np.array([-snr_db]))
+        for choice, layout in enumerate(self.layouts):
+            for positions in self._in_batches(np.flatnonzero(self._assigned == choice)):
+                truth = self._read(positions, layout)
+                values = [
+                    layout.observe(channel[None], noise_var, self._noise_source(row, snr_db))
+                    for channel, row in zip(truth, self.rows[positions], strict=True)
+                ]
+                observation = Observation(np.concatenate(values), layout, noise_var[0])
+                yield Batch(observation, truth, positions)
+
+    @cached_property
+    def _covered(self) -> np.ndarray:
+        """[layout, trajectory]"""
+        return np.array([layout.covers(self.conditions) for layout in self.layouts])
+
+    @cached_property
+    def _assigned(self) -> Index:
+        """The layout that scores each trajectory: those that cover it take turns."""
+        turn = self.rows % self._covered.sum(axis=0)
+        return np.argmax(self._covered.cumsum(axis=0) > turn, axis=0)
+
+    def _noise_source(self, row: int, snr_db: float) -> np.random.Generator:
+        return np.random.default_rng([self.scenario.seed, row, round(snr_db * 1000) % 2**32])
+
+    def _in_batches(self, positions: Index) -> list[Index]:
+        size = max(1, _BATCH_VALUES // prod(self.scenario.trajectory_shape))
+        return [positions[start : start + size] for start in range(0, len(positions), size)]
+
+    def _read(self, positions: Index, layout: LayoutT) -> Complex:
+        channel = layout.select(self.source[self.rows[positions]])
+        if self.scenario.unit_power:
+            channel = channel / expand(np.sqrt(layout.mean_power(channel)), channel.ndim)
+        return np.ascontiguousarray(channel, dtype=np.complex64)

@@ -1,0 +1,137 @@
+"""Where the pilots are, and what a receiver sees through them."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from typing_extensions import TypeVar
+
+from chanlab.errors import InputError, TooLargeError
+from chanlab.radio.arrays import Complex, Conditions, Index, Real, energy, expand, white_noise
+
+SUBCARRIERS_PER_RB = 12
+MAX_RB = 275  # TS 38.211, Table 4.4.2-1
+MAX_ANTENNAS = 256
+MAX_SLOTS = 64
+
+
+class Layout(ABC):
+    """All that a receiver knows before a transmission. It holds nothing about the channel."""
+
+    observation_axes: ClassVar[tuple[str, ...]]
+    channel_axes: ClassVar[tuple[str, ...]]
+    # How many leading axes an observation and its channel share; the noise variance has these.
+    leading_axes: ClassVar[int]
+
+    @abstractmethod
+    def channel_shape(self, observation_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of the estimate for such an observation; InputError if it does not fit."""
+
+    @abstractmethod
+    def observe(self, channel: Complex, noise_var: Real, rng: np.random.Generator) -> Complex:
+        """What the receiver gets from `channel`, with one noise variance per trajectory."""
+
+    @abstractmethod
+    def mean_power(self, channel: Complex) -> Real:
+        """The power that SNR refers to, [trajectory]."""
+
+    def select(self, channel: Complex) -> Complex:
+        """The part of a stored channel that this layout occupies."""
+        return channel
+
+    def covers(self, conditions: Conditions) -> NDArray[np.bool_]:
+        """Which stored trajectories can be seen through this layout."""
+        return np.ones(len(conditions), dtype=bool)
+
+
+@dataclass(frozen=True)
+class PilotLayout(Layout):
+    """One OFDM slot. Pilots lie on the product of `pilot_symbols` and each antenna's subcarriers.
+
+    Antennas are numbered in Sionna's order: polarisation, then column, then row (fastest).
+    """
+
+    subcarriers: int
+    symbols: int
+    scs_khz: float
+    array_shape: tuple[int, int, int]
+    pilot_symbols: tuple[int, ...]
+    pilot_subcarriers: tuple[tuple[int, ...], ...]  # [antenna][pilot], ascending
+    unused_subcarriers: tuple[int, ...] = ()  # guards and DC: zero in estimates, never scored
+
+    observation_axes = ("batch", "slot", "antenna", "pilot_symbol", "pilot_subcarrier")
+    channel_axes = ("batch", "slot", "antenna", "symbol", "subcarrier")
+    leading_axes = 2
+
+    def __hash__(self) -> int:
+        # Layouts key caches on the request path; a large array has too many pilots to hash.
+        return hash((self.subcarriers, self.scs_khz, self.array_shape, self.pilot_symbols))
+
+    @property
+    def antennas(self) -> int:
+        return prod(self.array_shape)
+
+    @property
+    def symbol_duration_s(self) -> float:
+        """With the normal cyclic prefix spread evenly: 14 symbols last 1 ms at 15 kHz."""
+        return 15 / 14 / (self.scs_khz * 1e3)
+
+    @property
+    def cyclic_prefix_s(self) -> float:
+        return self.symbol_duration_s / 15
+
+    @cached_property
+    def pilot_index(self) -> Index:
+        """Subcarrier of each pilot, [antenna, pilot_subcarrier]."""
+        return np.array(self.pilot_subcarriers)
+
+    @cached_property
+    def shares_pilots(self) -> bool:
+        """Whether all antennas are observed on the same subcarriers."""
+        return len(set(self.pilot_subcarriers)) == 1
+
+    @cached_property
+    def used(self) -> NDArray[np.bool_]:
+        """True for the subcarriers that carry signal, [subcarrier]."""
+        return ~np.isin(np.arange(self.subcarriers), self.unused_subcarriers)
+
+    def channel_shape(self, observation_shape: tuple[int, ...]) -> tuple[int, ...]:
+        slot = (self.antennas, len(self.pilot_symbols), len(self.pilot_subcarriers[0]))
+        if observation_shape[2:] != slot or 0 in observation_shape:
+            raise InputError(
+                f"the observation has shape {observation_shape}; expected "
+                f"(batch, slot, {', '.join(map(str, slot))}) as "
+                f"[{', '.join(self.observation_axes)}]"
+            )
+        if observation_shape[1] > MAX_SLOTS:
+            raise TooLargeError(f"{observation_shape[1]} slots are past the limit of {MAX_SLOTS}")
+        return (*observation_shape[:3], self.symbols, self.subcarriers)
+
+    def at_pilots(self, channel: Complex) -> Complex:
+        """[batch, slot, antenna, symbol, subcarrier] to [..., pilot_symbol, pilot_subcarrier]."""
+        on_symbols = channel[..., list(self.pilot_symbols), :]
+        return np.take_along_axis(on_symbols, self.pilot_index[None, None, :, None, :], axis=-1)
+
+    def observe(self, channel: Complex, noise_var: Real, rng: np.random.Generator) -> Complex:
+        clean = self.at_pilots(channel)
+        deviation = expand(np.sqrt(noise_var).astype(np.float32), clean.ndim)
+        return clean + deviation * white_noise(rng, clean.shape)
+
+    def mean_power(self, channel: Complex) -> Real:
+        return energy(channel, 1) / (prod(channel.shape[1:-1]) * self.used.sum())
+
+    def select(self, channel: Complex) -> Complex:
+        band = channel[..., : self.subcarriers]
+        return np.where(self.used, band, 0) if self.unused_subcarriers else band
+
+    def covers(self, conditions: Conditions) -> NDArray[np.bool_]:
+        if "scs_khz" in (conditions.dtype.names or ()):
+            return np.isclose(conditions["scs_khz"], self.scs_khz)
+        return super().covers(conditions)
+
+
+LayoutT = TypeVar("LayoutT", bound=Layout, default=PilotLayout)

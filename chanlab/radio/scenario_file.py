@@ -1,0 +1,82 @@
+"""Scenarios from YAML files and from the presets that ship in the package."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from chanlab.errors import InputError, NotFoundError, TooLargeError, suggest
+from chanlab.radio.scenario import AnyScenario, Scenario
+from chanlab.radio.spec import describe
+
+MAX_BYTES = 2**20
+MAX_DEPTH = 20
+_PRESETS = Path(__file__).with_name("presets")
+_WAVEFORMS: dict[str, type[AnyScenario]] = {"ofdm": Scenario}
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in _PRESETS.glob("*.yaml"))
+
+
+def is_path(reference: str) -> bool:
+    """Whether `reference` means a file. Names hold neither dots nor slashes."""
+    return any(mark in reference for mark in (".", "/", os.sep))
+
+
+def load_scenario(reference: str | Path) -> AnyScenario:
+    """Read a preset by its name, or a YAML file by its path."""
+    if isinstance(reference, Path) or is_path(reference):
+        path = Path(reference).expanduser()
+    elif reference.lower() in preset_names():
+        path = _PRESETS / f"{reference.lower()}.yaml"
+    else:
+        raise NotFoundError(f"unknown scenario {reference!r}; {suggest(reference, preset_names())}")
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the scenario {path}: {error.strerror}") from None
+    try:
+        return parse_scenario({"name": path.stem} | _read_yaml(content))
+    except InputError as error:
+        raise type(error)(f"{path.name}: {error}") from None
+
+
+def parse_scenario(fields: Mapping[str, Any]) -> AnyScenario:
+    """Validate a scenario given as plain data, as in a file or from `model_dump`."""
+    waveform = str(fields.get("waveform", "ofdm")).lower()
+    if waveform not in _WAVEFORMS:
+        raise InputError(f"unknown waveform {waveform!r}; {suggest(waveform, _WAVEFORMS)}")
+    try:
+        return _WAVEFORMS[waveform].model_validate({**fields, "waveform": waveform})
+    except ValidationError as error:
+        raise InputError(describe(error)) from None
+
+
+def _read_yaml(content: bytes) -> dict[str, Any]:
+    if len(content) > MAX_BYTES:
+        raise TooLargeError("a scenario file may be at most 1 MiB")
+    try:
+        _check_structure(content)
+        fields = yaml.safe_load(content)
+    except yaml.YAMLError as error:
+        raise InputError(f"not valid YAML: {' '.join(str(error).split())}") from None
+    if not isinstance(fields, dict):
+        raise InputError("expected keys such as 'grid' and 'channel' at the top level")
+    return fields
+
+
+def _check_structure(content: bytes) -> None:
+    """Refuse deep nesting and aliases before they are expanded."""
+    depth = 0
+    for event in yaml.parse(content, yaml.SafeLoader):
+        if isinstance(event, yaml.AliasEvent):
+            raise InputError(f"the alias *{event.anchor} is not supported: write the value out")
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if depth > MAX_DEPTH:
+            raise TooLargeError(f"a scenario file may be nested at most {MAX_DEPTH} levels deep")

@@ -1,0 +1,82 @@
+"""Building blocks of scenario files: strict sections, names and random draws."""
+
+import re
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from chanlab.errors import InputError, suggest
+
+# Names reach file paths, MLflow filters and HTTP headers, so they are kept plain.
+_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
+
+
+def check_name(name: str) -> str:
+    """A scenario's or dataset's name in lower case, which is how names are compared."""
+    if not (name.isascii() and _NAME.fullmatch(name.lower())):
+        raise InputError(
+            f"{name[:80]!r} is not a valid name: use up to 64 letters, digits, '-' and '_', "
+            "starting with a letter or digit"
+        )
+    return name.lower()
+
+
+class Section(BaseModel):
+    """Frozen, finite, and without unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key!r}; {suggest(str(key), cls.model_fields)}")
+        return given
+
+
+def describe(error: ValidationError) -> str:
+    """The first of pydantic's complaints as one line: key path, problem and value."""
+    first = error.errors()[0]
+    problem = first["msg"].removeprefix("Value error, ")
+    if first["type"] != "value_error" and isinstance(first["input"], str | int | float):
+        problem += f" (got {first['input']!r:.60})"
+    where = ".".join(map(str, first["loc"]))
+    return f"{where}: {problem}" if where else problem
+
+
+def _as_list(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+# Marks a tuple field that may be written as its one item.
+OneOrMore = BeforeValidator(_as_list)
+
+
+class Draw(Section):
+    """A value drawn per trajectory: a number, a list to choose from, or uniform {min, max}."""
+
+    choices: Annotated[tuple[float, ...], OneOrMore] = ()
+    min: float | None = None
+    max: float | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short_forms(cls, given: Any) -> Any:
+        return given if isinstance(given, dict | Draw) else {"choices": given}
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        ends = [end for end in (self.min, self.max) if end is not None]
+        if len(ends) != (0 if self.choices else 2) or ends != sorted(ends):
+            raise ValueError("give a number, a list of numbers, or {min: a, max: b} with a <= b")
+        return self
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        values = self.choices or [end for end in (self.min, self.max) if end is not None]
+        return min(values), max(values)
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return float(rng.choice(self.choices) if self.choices else rng.uniform(*self.bounds))

@@ -1,0 +1,1 @@
+"""Channels and accuracy limits, as a plain library."""
