@@ -1,0 +1,28 @@
+"""Sionna's random state is global. This lends it out, seeded, and puts it back."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import RLock
+
+import torch
+from threadpoolctl import threadpool_limits
+
+_LOCK = RLock()
+
+
+@contextmanager
+def seeded_sionna(seed: int) -> Iterator[None]:
+    """Seed Sionna on the CPU, and use one thread: how a sum is split changes its last bit."""
+    with _LOCK, torch.random.fork_rng(devices=[]), threadpool_limits(1, user_api="blas"):
+        from sionna.phy import config  # the first import reseeds PyTorch, so it is in the fork
+
+        generator = config.torch_rng("cpu")
+        state, threads = generator.get_state(), torch.get_num_threads()
+        generator.manual_seed(seed)
+        torch.default_generator.manual_seed(seed + 1)
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            generator.set_state(state)
+            torch.set_num_threads(threads)
