@@ -1,0 +1,1 @@
+"""One module per revision. `catalog.REVISION` names the last."""
