@@ -1,0 +1,128 @@
+"""The `graphnet` family. Each slot of each antenna is one graph."""
+
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from chanlab.estimators.graphnet.graph import Graph, pilot_graphs
+from chanlab.estimators.graphnet.network import GraphNetwork
+from chanlab.estimators.neural import Example, Inputs, NeuralEstimator, NeuralSettings
+from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
+from chanlab.radio.arrays import Real
+from chanlab.radio.layout import PilotLayout
+from chanlab.radio.noise import running_mean
+from chanlab.radio.observation import Observation
+from chanlab.radio.scenario import Scenario
+
+
+class GraphNetSettings(NeuralSettings):
+    learning_rate: float = Field(default=1e-2, gt=0)
+    batch_size: int = Field(default=4, ge=1, le=4096)
+    width: int = Field(default=16, ge=1, le=1024)
+    neighbours: int = Field(default=6, ge=1, le=64)
+    root_weight: bool = True  # W1 of equation 5
+    noise_loss_weight: float = Field(default=0.003, ge=0)  # of equation 10; the channel's is 1
+    # The rest goes beyond the paper.
+    residual: bool = True  # the network corrects the LS estimate
+    curvature: bool = True  # the second difference along frequency, mostly noise, is a feature
+    log_noise: bool = True  # the noise head works, and is trained, in decibels
+    gate: bool = True  # the noise level and the mean embedding scale the last layer's inputs
+
+
+class GraphNet(NeuralEstimator):
+    """GraphSAGE from the pilots to every resource element, with its own noise estimate."""
+
+    name = "graphnet"
+    kind = "GNN"
+    Settings = GraphNetSettings
+    paper: ClassVar[Mapping[str, Value]] = {
+        "width": 32,
+        "neighbours": 3,
+        "root_weight": False,
+        "noise_loss_weight": 1.0,
+        "learning_rate": 1e-3,
+        "snr_weighting": 0.0,
+        "residual": False,
+        "curvature": False,
+        "log_noise": False,
+        "gate": False,
+    }
+
+    @classmethod
+    def search_space(cls, scenario: Scenario) -> SearchSpace:
+        return {
+            "width": Choice((8, 16, 32)),
+            "neighbours": IntRange(3, 16, log=True),
+            "learning_rate": FloatRange(2e-3, 3e-2, log=True),
+        }
+
+    def unsupported_layout(self, layout: PilotLayout) -> str | None:
+        return None
+
+    def build(self) -> nn.Module:
+        settings = self.settings
+        network = GraphNetwork(
+            4 if settings.curvature else 2,
+            settings.width,
+            root_weight=settings.root_weight,
+            log_noise=settings.log_noise,
+            gate=settings.gate,
+        )
+        if settings.residual:
+            for parameter in network.last.parameters():
+                nn.init.zeros_(parameter)
+        return network
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        return self._channel_and_noise(inputs)[0]
+
+    def loss(self, example: Example) -> Tensor:
+        """Equation 10."""
+        channel, noise_var = self._channel_and_noise(example.inputs)
+        actual = example.inputs.noise_var[..., None]
+        miss = (noise_var / actual).log10() if self.settings.log_noise else noise_var - actual
+        return example.error(channel) + self.settings.noise_loss_weight * miss.square().mean()
+
+    def estimate_noise(self, observation: Observation) -> Real:
+        """The noise head's answer, averaged over the antennas and the slots so far."""
+        parts = []
+        with torch.no_grad():
+            for inputs in self.chunks(observation):
+                answers = [
+                    self.network.noise_var(pooled).view(*inputs.power.shape, -1)
+                    for _, _, pooled in self._embeddings(inputs)
+                ]
+                relative = torch.cat(answers, dim=2).mean(dim=2).clamp(min=0)
+                parts.append(relative.cpu().numpy() * inputs.power)
+        return running_mean(np.concatenate(parts))
+
+    def _channel_and_noise(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """The channel, and the noise variance of each graph, [batch, slot, antenna]."""
+        start = inputs.interpolated
+        batch, slots, _, *grid = start.shape
+        channels, noises, order = [], [], []
+        for graph, hidden, pooled in self._embeddings(inputs):
+            level = inputs.noise_level.repeat_interleave(len(graph.antennas))
+            nodes = self.network.channel(hidden, pooled, level, graph)
+            channels.append(nodes.transpose(0, 1).reshape(batch, slots, -1, *grid))
+            noises.append(self.network.noise_var(pooled).view(batch, slots, -1))
+            order += graph.antennas
+        channel, noise_var = torch.cat(channels, dim=2), torch.cat(noises, dim=2)
+        if order != sorted(order):
+            places = np.argsort(order).tolist()
+            channel, noise_var = channel[:, :, places], noise_var[:, :, places]
+        return channel + start if self.settings.residual else channel, noise_var
+
+    def _embeddings(self, inputs: Inputs) -> Iterator[tuple[Graph, Tensor, Tensor]]:
+        features = inputs.interpolated
+        if self.settings.curvature:
+            padded = torch.cat([features[..., :1, :], features, features[..., -1:, :]], dim=-2)
+            features = torch.cat([features, padded.diff(n=2, dim=-2)], dim=-1)
+        for graph in pilot_graphs(inputs.layout, self.settings.neighbours, inputs.device):
+            own = features if inputs.layout.shares_pilots else features[:, :, graph.antennas]
+            nodes = own.flatten(0, 2).flatten(1, 2).transpose(0, 1).contiguous()
+            yield graph, *self.network.embed(nodes, graph)

@@ -1,0 +1,166 @@
+"""The base class of the neural families."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from math import prod
+from time import perf_counter
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from chanlab.errors import InputError
+from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
+from chanlab.estimators.neural.calibration import Calibration, channel_power
+from chanlab.estimators.neural.inputs import Example, Inputs
+from chanlab.estimators.neural.training import Trainer
+from chanlab.estimators.space import Value
+from chanlab.radio.arrays import Complex, Real, from_db
+from chanlab.radio.channel_set import Batch, ChannelSet
+from chanlab.radio.observation import Observation
+from chanlab.radio.scenario import Scenario
+
+_NETWORK = "network."
+
+
+class NeuralSettings(Hyperparameters):
+    learning_rate: float = Field(default=3e-3, gt=0)
+    weight_decay: float = Field(default=0.0, ge=0)
+    batch_size: int = Field(default=8, ge=1, le=4096)  # trajectories
+    # Errors are divided by (noise / (1 + noise)) ** snr_weighting, which is about how they grow.
+    # Each SNR then counts alike, as it does in the score. 0 gives the plain mean squared error.
+    snr_weighting: float = Field(default=0.8, ge=0, le=1)
+
+
+class NeuralEstimator(Estimator):
+    """Write `build` and `forward`. Override `prepare`, `loss` or `teach` where they do not fit."""
+
+    iterative = True
+    Settings: ClassVar[type[Hyperparameters]] = NeuralSettings
+    paper: ClassVar[Mapping[str, Value]] = {}  # the settings of the family's paper
+    default_steps: ClassVar[int] = 1000  # for a budget with neither steps nor seconds
+    chunk_values: ClassVar[int] = 2**15  # channel values estimated at a time, in whole trajectories
+
+    def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
+        super().__init__(scenario, settings)
+        self.device = torch.device("cpu")
+        self.calibration = Calibration.uninformed()
+        with _seeded(0, self.device):
+            self.network: Any = self.build().eval()
+
+    @abstractmethod
+    def build(self) -> nn.Module:
+        """A new network for `self.settings`, with torch's random generator already seeded."""
+
+    @abstractmethod
+    def forward(self, inputs: Inputs) -> Tensor:
+        """The channel in the units of `inputs`, [batch, slot, antenna, symbol, subcarrier, 2]."""
+
+    def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
+        """Fit whatever the network builds on, such as a linear front end."""
+
+    def loss(self, example: Example) -> Tensor:
+        return example.error(self.forward(example.inputs))
+
+    def teach(self, trainer: Trainer) -> None:
+        """Call `trainer.run` once for each phase of training."""
+        trainer.run(self.loss)
+
+    def fit(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
+        started = perf_counter()
+        if not len(train) or not len(validation):
+            raise InputError(
+                f"{self.name} needs training and validation trajectories, and has "
+                f"{len(train)} and {len(validation)}: use a larger dataset"
+            )
+        device = _find_device(budget.device)
+        with _seeded(budget.seed, device):
+            self.network = self.build().eval()
+            self.prepare(train, validation, budget)
+            trainer = Trainer(self, train, validation, budget, started)
+            self._move(device)
+            try:
+                self.teach(trainer)
+            finally:
+                self._move(torch.device("cpu"))  # models are timed and served on the CPU
+
+    def inputs(self, observation: Observation) -> Inputs:
+        # Up to 5 dB past the scenario's highest SNR, since fading moves each slot's own.
+        quietest = 1 / (1 + float(from_db(self.scenario.snr_db[-1] + 5)))
+        return Inputs(observation, self.device, (quietest, 2.0))
+
+    def example(self, batch: Batch) -> Example:
+        inputs, noise_var = self.inputs(batch.observation), batch.observation.noise_var
+        assert noise_var is not None
+        exponent = self.settings.snr_weighting
+        usual = ((1 + from_db(np.array(self.scenario.snr_db))) ** exponent).mean()
+        weight = inputs.power * (1 + 1 / noise_var) ** exponent / usual
+        return Example(inputs, inputs.scaled(batch.truth), inputs.tensor(weight))
+
+    def chunks(self, observation: Observation) -> Iterator[Inputs]:
+        """The observation a few trajectories at a time, which bounds the network's memory."""
+        values, layout, noise_var = observation.values, observation.layout, observation.noise_var
+        size = max(1, self.chunk_values // prod(layout.channel_shape(values.shape)[1:]))
+        for start in range(0, len(values), size):
+            part = slice(start, start + size)
+            noise = None if noise_var is None else noise_var[part]
+            yield self.inputs(Observation(values[part], layout, noise))
+
+    def estimate_normalised(
+        self, observation: Observation, noise_var: Real
+    ) -> tuple[Complex, Real]:
+        informed = Observation(observation.values, observation.layout, noise_var)
+        # Not inference_mode: tensors cached here may later take part in training.
+        with torch.no_grad():
+            parts = [inputs.unscaled(self.forward(inputs)) for inputs in self.chunks(informed)]
+        power = channel_power(observation, noise_var)
+        return np.concatenate(parts), self.calibration.error_var(power, noise_var)
+
+    @property
+    def parameters(self) -> int:
+        """The network's trainable weights."""
+        return sum(p.numel() for p in self.network.parameters() if p.requires_grad)
+
+    def tensors(self) -> Tensors:
+        state = self.network.state_dict()
+        weights = {_NETWORK + name: tensor.cpu().numpy().copy() for name, tensor in state.items()}
+        return weights | {"calibration": self.calibration.knots}
+
+    def load_tensors(self, tensors: Tensors) -> None:
+        state = {
+            name.removeprefix(_NETWORK): torch.tensor(tensor)
+            for name, tensor in tensors.items()
+            if name.startswith(_NETWORK)
+        }
+        try:
+            self.network.load_state_dict(state)
+            self.calibration = Calibration(tensors["calibration"])
+        except (RuntimeError, KeyError) as error:
+            cause = " ".join(str(error).split())[:200]
+            raise InputError(f"the weights do not fit {self.name}'s settings: {cause}") from None
+
+    def _move(self, device: torch.device) -> None:
+        self.device = device
+        self.network.to(device).eval()
+
+
+def _find_device(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError) as error:  # a build without CUDA asserts
+        cause = str(error).splitlines()[0][:120]
+        raise InputError(f"cannot train on the device {name!r} ({cause}): use 'cpu'") from None
+
+
+@contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's generators, and put them back as they were for the rest of the process."""
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus, device_type="cuda"):
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            torch.cuda.default_generators[gpu.index].manual_seed(seed)
+        yield

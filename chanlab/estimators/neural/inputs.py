@@ -1,0 +1,100 @@
+"""Observations as a network sees them: real tensors of about unit power.
+
+A complex value is a last axis of (real, imaginary), as in ONNX.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from chanlab.estimators.interpolation import linear_interpolation
+from chanlab.radio.arrays import Complex, Real, expand
+from chanlab.radio.layout import PilotLayout
+from chanlab.radio.noise import pilot_power, running_mean
+from chanlab.radio.observation import Observation
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Each slot is divided by the RMS of the pilots up to it. Tensors are in those units."""
+
+    observation: Observation  # as it came, for front ends that work in NumPy
+    device: torch.device
+    noise_range: tuple[float, float]  # the relative noise variances that training covers
+
+    @property
+    def layout(self) -> PilotLayout:
+        return self.observation.layout
+
+    @cached_property
+    def power(self) -> Real:
+        """Mean power of the pilots so far, noise included, [batch, slot]."""
+        return running_mean(pilot_power(self.observation))
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """What each slot was divided by, [batch, slot]."""
+        return self.tensor(np.sqrt(self._divisor))
+
+    @cached_property
+    def pilots(self) -> Tensor:
+        """[batch, slot, antenna, pilot_symbol, pilot_subcarrier, 2]"""
+        return self.scaled(self.observation.values)
+
+    @cached_property
+    def interpolated(self) -> Tensor:
+        """The `ls` estimate, [batch, slot, antenna, symbol, subcarrier, 2]."""
+        return self.scaled(linear_interpolation(self.layout)(self.observation.values))
+
+    @cached_property
+    def noise_var(self) -> Tensor:
+        """[batch, slot]"""
+        assert self.observation.noise_var is not None
+        return self.tensor(self.observation.noise_var / self._divisor)
+
+    @cached_property
+    def noise_level(self) -> Tensor:
+        """The noise variance as a feature, [batch, slot]: 0 at -10 dB, and 1 more per 10 dB.
+
+        It is clipped, since a network does not extrapolate to levels that it never saw.
+        """
+        return self.noise_var.clamp(*self.noise_range).log10() + 1
+
+    def tensor(self, values: Real) -> Tensor:
+        return torch.tensor(values, dtype=torch.float32, device=self.device)
+
+    def scaled(self, values: Complex) -> Tensor:
+        """[batch, slot, ...] in the observation's units to [batch, slot, ..., 2] in these."""
+        gain = expand((self._divisor**-0.5).astype(np.float32), values.ndim)
+        single = np.ascontiguousarray(values * gain, dtype=np.complex64)
+        return torch.view_as_real(torch.from_numpy(single)).to(self.device)
+
+    def unscaled(self, values: Tensor) -> Complex:
+        """The inverse of `scaled`. Slots with nothing but zeros up to them give zeros."""
+        parts = values.detach().float().contiguous().cpu().numpy()
+        gain = np.sqrt(self.power).astype(np.float32)
+        return parts.view(np.complex64)[..., 0] * expand(gain, values.ndim - 1)
+
+    @property
+    def _divisor(self) -> Real:
+        return np.where(self.power > 0, self.power, 1.0)
+
+
+@dataclass(frozen=True)
+class Example:
+    """A training batch. Only `inputs` may reach the network."""
+
+    inputs: Inputs
+    truth: Tensor  # [batch, slot, antenna, symbol, subcarrier, 2], in the units of `inputs`
+    weight: Tensor  # [batch, slot]: undoes the scaling, and weights by SNR
+
+    def error(self, channel: Tensor) -> Tensor:
+        """The weighted mean squared error of an estimate shaped like `truth`."""
+        miss = channel - self.truth
+        layout = self.inputs.layout
+        if layout.unused_subcarriers:
+            miss = miss[..., torch.tensor(layout.used, device=miss.device), :]
+        return 2 * (miss.square().flatten(2).mean(dim=2) * self.weight).mean()
