@@ -25,7 +25,7 @@ class GraphNetSettings(NeuralSettings):
     width: int = Field(default=16, ge=1, le=1024)
     neighbours: int = Field(default=6, ge=1, le=64)
     root_weight: bool = True  # W1 of equation 5
-    noise_loss_weight: float = Field(default=0.003, ge=0)  # of equation 10; the channel's is 1
+    noise_loss_weight: float = Field(default=0.03, ge=0)  # of equation 10; the channel's is 1
     # The rest goes beyond the paper.
     residual: bool = True  # the network corrects the LS estimate
     curvature: bool = True  # the second difference along frequency, mostly noise, is a feature
