@@ -18,6 +18,8 @@ from chanlab.radio.noise import running_mean
 from chanlab.radio.observation import Observation
 from chanlab.radio.scenario import Scenario
 
+_CURVATURE_GAIN = 3  # brings that feature to about the size of the others
+
 
 class GraphNetSettings(NeuralSettings):
     learning_rate: float = Field(default=1e-2, gt=0)
@@ -121,7 +123,8 @@ class GraphNet(NeuralEstimator):
         features = inputs.interpolated
         if self.settings.curvature:
             padded = torch.cat([features[..., :1, :], features, features[..., -1:, :]], dim=-2)
-            features = torch.cat([features, padded.diff(n=2, dim=-2)], dim=-1)
+            curvature = _CURVATURE_GAIN * padded.diff(n=2, dim=-2)
+            features = torch.cat([features, curvature], dim=-1)
         for graph in pilot_graphs(inputs.layout, self.settings.neighbours, inputs.device):
             own = features if inputs.layout.shares_pilots else features[:, :, graph.antennas]
             nodes = own.flatten(0, 2).flatten(1, 2).transpose(0, 1).contiguous()

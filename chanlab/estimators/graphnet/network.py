@@ -10,7 +10,7 @@ from torch_geometric.nn import SAGEConv
 
 from chanlab.estimators.graphnet.graph import Graph
 
-_FLOOR = 1e-4  # keeps the logarithm of a silent feature finite
+_FLOOR = 1e-2  # keeps the logarithm of a silent feature finite
 
 
 class PilotSage(SAGEConv):
@@ -21,6 +21,7 @@ class PilotSage(SAGEConv):
 
     def __init__(self, inputs: int, outputs: int, root_weight: bool) -> None:
         super().__init__(inputs, outputs, aggr="sum", root_weight=root_weight)
+        nn.init.zeros_(self.lin_l.bias)
 
     def forward(self, features: Tensor, graph: Graph) -> Tensor:
         sent = self.lin_l(features.index_select(0, graph.pilots))
@@ -45,7 +46,7 @@ class GraphNetwork(nn.Module):
         """Equations 5, 6 and 8: each node's embedding, and their mean, [graph, width]."""
         hidden = self.second(self.first(features, graph).relu_(), graph).relu_()
         pooled = hidden.mean(dim=0)
-        return hidden, (pooled + _FLOOR).log10() + 1 if self.log_noise else pooled
+        return hidden, (pooled + _FLOOR).log() + 2 if self.log_noise else pooled
 
     def noise_var(self, pooled: Tensor) -> Tensor:
         """[graph]"""
