@@ -11,6 +11,7 @@ ENTRY_POINT_GROUP = "chanlab.families"
 
 _BUILT_IN = {
     "ls": "chanlab.estimators.ls:LeastSquares",
+    "lmmse": "chanlab.estimators.lmmse.family:Lmmse",
     "graphnet": "chanlab.estimators.graphnet.family:GraphNet",
 }
 

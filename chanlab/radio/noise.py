@@ -13,6 +13,7 @@ _PIECE = 64
 # early to somewhat past the normal cyclic prefix of 1/14.
 _EARLIEST, _LATEST = -0.005, 0.1
 _QUIET = 1e-3
+_LIKELIHOOD_STEPS = 8
 
 
 def running_mean(per_slot: Real) -> Real:
@@ -39,6 +40,45 @@ def estimate_noise_var(observation: Observation) -> Real:
             total += energy(quiet, 2)
             dimensions += quiet[0, 0].size
     return running_mean(total / dimensions)
+
+
+def signal_power(energies: Real, prior: Real, noise_var: Real) -> Real:
+    """The p for which modes have the variances p * prior + noise_var; the last two axes are summed.
+
+    Each mode counts by its Wiener gain, which keeps the noise of the empty ones out. The result is
+    at least its own standard error: a power of zero would silence the filter.
+    """
+    axes, total = (-2, -1), prior.sum()
+    rough = (energies.sum(axis=axes, keepdims=True) - noise_var * (prior > 0).sum()) / total
+    gain = prior / (prior + noise_var / np.maximum(rough, noise_var / total))
+    excess = (gain * (energies - noise_var)).sum(axis=axes, keepdims=True)
+    error = noise_var * np.sqrt((gain * gain).sum(axis=axes, keepdims=True))
+    return np.maximum(excess, error) / (gain * prior).sum(axis=axes, keepdims=True)
+
+
+def fit_noise_var(values: Complex, energies: Real, prior: Real) -> Real:
+    """The noise variance of greatest likelihood, [batch, slot], with the channel's power unknown.
+
+    `energies`, [batch, slot, mode], are those of `values` along orthonormal modes whose variances
+    are power * prior + noise_var. All other directions hold noise alone. Unlike a fixed quiet
+    subspace, this works where sparse pilots leave no direction quite empty.
+    """
+    total = running_mean(energy(values, 2))
+    energies = energies.cumsum(axis=1, dtype=np.float64) / np.arange(1, total.shape[1] + 1)[:, None]
+    count = values[0, 0].size
+    empty, least = count - len(prior), 1e-7 * total / count + 1e-30
+    outside = (total - energies.sum(axis=2)).clip(0) if empty else 0.0
+    noise_var, power = 0.1 * total / count + least, total / prior.sum() + least
+    for _ in range(_LIKELIHOOD_STEPS):
+        # Each level is multiplied by the energy seen where it matters over the energy expected.
+        inverse = 1 / (power[..., None] * prior + noise_var[..., None])
+        seen = energies * inverse**2
+        power = np.maximum(power * (seen @ prior) / (inverse @ prior), least)
+        ratio = (seen.sum(axis=2) + outside / noise_var**2) / (
+            inverse.sum(axis=2) + empty / noise_var
+        )
+        noise_var = np.maximum(noise_var * ratio, least)
+    return noise_var
 
 
 @lru_cache(maxsize=256)

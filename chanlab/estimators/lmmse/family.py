@@ -1,0 +1,124 @@
+"""The factored LMMSE filter of `radio.factored`, with covariances from training data."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+
+import numpy as np
+from pydantic import Field
+
+from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
+from chanlab.estimators.lmmse import statistics
+from chanlab.estimators.lmmse.spectrum import DelaySpectrum
+from chanlab.estimators.space import FloatRange, IntRange, SearchSpace, Value
+from chanlab.radio.arrays import Complex, Real, from_db
+from chanlab.radio.channel_set import ChannelSet
+from chanlab.radio.factored import FactoredLmmse, root_of
+from chanlab.radio.layout import MAX_SLOTS, PilotLayout
+from chanlab.radio.observation import Observation
+from chanlab.radio.scenario import Scenario
+
+# The symbols of a window of slots, which is the size of the covariance over time.
+_LONGEST_WINDOW = 1024
+
+
+class Lmmse(Estimator):
+    """One LMMSE filter over time, antennas and frequency, with pooled covariances."""
+
+    name = "lmmse"
+    baseline = True
+
+    class Settings(Hyperparameters):
+        history: int = Field(default=3, ge=0, lt=MAX_SLOTS)  # past slots
+        # The SNR that the covariance over frequency is fitted for: a higher one keeps more modes.
+        design_snr_db: float = Field(default=20.0, ge=0, le=50)
+
+    def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
+        super().__init__(scenario, settings)
+        self.load_tensors({})
+
+    @classmethod
+    def search_space(cls, scenario: Scenario) -> SearchSpace:
+        space: SearchSpace = {"design_snr_db": FloatRange(0, 50)}
+        if scenario.grid.slots > 1:
+            space["history"] = IntRange(0, min(scenario.grid.slots - 1, 9))
+        return space
+
+    @classmethod
+    def first_guess(cls, scenario: Scenario) -> dict[str, Value]:
+        return super().first_guess(scenario) | {
+            "history": min(scenario.grid.slots - 1, 3),
+            "design_snr_db": design_snr_db(scenario),
+        }
+
+    def unsupported_layout(self, layout: PilotLayout) -> str | None:
+        trained = self.scenario.layout()
+        if (layout.symbols, layout.array_shape) != (trained.symbols, trained.array_shape):
+            return "it takes only the antennas and the slot length that it was trained on"
+        return None
+
+    def fit(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
+        settings, learned = self.settings, {}
+        slots = window_slots(self.scenario, settings.history)
+        for layout, cuts in statistics.snapshots_by_spacing(train, slots, budget.seed).items():
+            spectrum = statistics.delay_spectrum(cuts.frequency, layout)
+            learned[f"{layout.scs_khz}/spectrum"] = spectrum.table
+            held_out = statistics.Snapshots.of(validation, layout, 1, budget.seed) or cuts
+            floor = float(from_db(-settings.design_snr_db))
+            roots = {
+                "time": root_of(statistics.covariance(cuts.time)),
+                "antenna": statistics.antenna_root(cuts.antenna),
+                "frequency": statistics.frequency_root(
+                    cuts.frequency, held_out.frequency, spectrum, layout, floor
+                ),
+            }
+            for name, root in roots.items():
+                learned[f"{layout.scs_khz}/{name}"] = root.astype(np.complex64)
+        self.load_tensors(learned)
+
+    def tensors(self) -> Tensors:
+        return self._learned
+
+    def load_tensors(self, tensors: Tensors) -> None:
+        self._learned = tensors
+        self._filter = lru_cache(maxsize=16)(self._build)
+
+    def estimate_noise(self, observation: Observation) -> Real:
+        return self._filter(observation.layout).estimate_noise(observation.values)
+
+    def estimate_normalised(
+        self, observation: Observation, noise_var: Real
+    ) -> tuple[Complex, Real]:
+        return self._filter(observation.layout).estimate(observation.values, noise_var, None)
+
+    def _build(self, layout: PilotLayout) -> FactoredLmmse:
+        scs_khz, learned = nearest_spacing(self._learned, layout.scs_khz)
+        frequency = learned.get("frequency", np.empty(0))
+        if not learned:
+            frequency = DelaySpectrum.uniform(0, layout.cyclic_prefix_s).root(layout)
+        elif scs_khz != layout.scs_khz or len(frequency) < layout.subcarriers:
+            frequency = DelaySpectrum.from_table(learned["spectrum"]).root(layout)
+        time = np.ones((layout.symbols, 1))
+        return FactoredLmmse(
+            layout,
+            learned.get("time", time),
+            learned.get("antenna", np.eye(layout.antennas)),
+            frequency[: layout.subcarriers],
+        )
+
+
+def design_snr_db(scenario: Scenario) -> float:
+    """The top of the scenario's SNR grid, within what the fit can resolve."""
+    return float(np.clip(scenario.snr_db[-1], 20, 50))
+
+
+def window_slots(scenario: Scenario, history: int) -> int:
+    """The slots that one estimate uses: never more than a training trajectory shows."""
+    return min(history + 1, scenario.grid.slots, _LONGEST_WINDOW // scenario.grid.symbols)
+
+
+def nearest_spacing(tensors: Tensors, scs_khz: float) -> tuple[float, Tensors]:
+    """Of tensors named `spacing/name`, the nearest spacing and its tensors by name."""
+    spacings = sorted({float(key.partition("/")[0]) for key in tensors})
+    nearest = min(spacings, key=lambda each: abs(np.log(each / scs_khz)), default=scs_khz)
+    parts = ((*key.split("/", 1), tensor) for key, tensor in tensors.items())
+    return nearest, {name: tensor for spacing, name, tensor in parts if float(spacing) == nearest}
