@@ -33,6 +33,14 @@ def shard_size(trajectory_shape: tuple[int, ...]) -> int:
     return max(1, _SHARD_VALUES // prod(trajectory_shape))
 
 
+def canonical(values: Complex) -> Complex:
+    """Single precision where that loses nothing, so that the digest follows from the values."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = values + 0.0  # -0.0 becomes 0.0
+        single = values.astype(np.complex64, copy=False)
+        return single if np.array_equal(single, values, equal_nan=True) else values
+
+
 def write_shard(folder: Path, index: int, channels: Complex) -> None:
     np.save(_shard_path(folder, index), np.ascontiguousarray(channels), allow_pickle=False)
 

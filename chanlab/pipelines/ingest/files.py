@@ -1,0 +1,132 @@
+"""Open a file by what it holds, not by its suffix, and pick a variable from it."""
+
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tokenize import TokenError
+
+import h5py
+import numpy as np
+
+from chanlab.errors import InputError, NotFoundError, suggest
+from chanlab.pipelines.ingest.hdf5 import read_hdf5
+from chanlab.pipelines.ingest.mat5 import read_mat5
+from chanlab.pipelines.ingest.numpy_files import PICKLE, read_npy, read_npz
+from chanlab.pipelines.ingest.variable import Parts, Scratch, Variable, show_shape, stack
+
+Reader = Callable[[Path, Scratch, ExitStack], list[Variable]]
+
+# What the parsers raise on bytes that make no sense.
+_DAMAGE = (
+    *(ValueError, TypeError, LookupError, ArithmeticError, RuntimeError, SyntaxError, TokenError),
+    *(EOFError, StopIteration, OSError, zipfile.BadZipFile, zlib.error),
+)
+
+
+@dataclass(frozen=True)
+class DataFile:
+    path: Path
+    format: str
+    variables: dict[str, Variable]
+    scratch: Scratch
+
+    @property
+    def listed(self) -> list[Variable]:
+        return [variable for variable in self.variables.values() if variable.listed]
+
+    def pick(self, name: str | None) -> Variable:
+        """NAME, REAL,IMAG or a pattern with `*`; or, without a name, the only array there is."""
+        variable = self._only() if name is None else self._named(name.strip())
+        if variable.problem:
+            raise InputError(f"{self.path.name}: {variable.name} {variable.problem}")
+
+        def load() -> Parts:
+            with _reading(self.path):
+                return variable.load()
+
+        return replace(variable, load=load)
+
+    def _only(self) -> Variable:
+        arrays = [
+            v for v in self.listed if v.problem or (max(v.shape or [0]) > 1 and not v.is_text)
+        ]
+        if len(arrays) > 1:
+            found = ", ".join(f"{v.name} ({v.problem or show_shape(v.shape)})" for v in arrays[:12])
+            raise InputError(f"{self.path.name} holds several arrays; choose with --var: {found}")
+        if not arrays:
+            raise InputError(f"{self.path.name} holds no array of numbers")
+        return arrays[0]
+
+    def _named(self, name: str) -> Variable:
+        if found := self.variables.get(name) or self.variables.get(name.lstrip("/")):
+            return found
+        if name.count(",") == 1:
+            return _from_parts(name, *map(self.pick, name.split(",")))
+        pattern = re.compile(".*".join(map(re.escape, name.split("*", 3))))
+        if matches := [v for key, v in self.variables.items() if pattern.fullmatch(key)]:
+            return stack(name, matches, (len(matches),), self.scratch)
+        known = [variable.name for variable in self.listed[:50]]
+        raise NotFoundError(f"{self.path.name} has no variable {name!r}; {suggest(name, known)}")
+
+
+def open_file(path: Path, scratch: Scratch, resources: ExitStack) -> DataFile:
+    """List the variables. They can be loaded until `resources` is closed."""
+    with _reading(path):
+        name, reader = _format(path)
+        variables = reader(path, scratch, resources)
+    return DataFile(path, name, {variable.name: variable for variable in variables}, scratch)
+
+
+def _format(path: Path) -> tuple[str, Reader]:
+    if path.exists() and not path.is_file():
+        raise InputError("it is not a regular file")
+    with path.open("rb") as file:
+        start = file.read(128)
+    if not start:
+        raise InputError("it is empty")
+    if start.startswith(b"\x93NUMPY"):
+        return "npy", read_npy
+    if start.startswith(b"PK"):
+        return "npz", read_npz
+    if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return "MAT v5", read_mat5
+    if start.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
+        return "MAT v7.3" if start.startswith(b"MATLAB") else "HDF5", read_hdf5
+    if start.startswith(b"\x80") or path.suffix.lower() in (".pkl", ".pickle"):
+        raise InputError(f"it is {PICKLE}")
+    raise InputError("it is not .npy, .npz, HDF5 or MAT (v5 or later), or its start is damaged")
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith("cannot read"):
+            raise
+        raise type(error)(f"cannot read {path}: {error}") from None
+    except _DAMAGE as error:
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        raise InputError(
+            f"cannot read {path}: it is cut short or damaged ({error!s:.200}); copy it again"
+        ) from None
+
+
+def _from_parts(name: str, real: Variable, imag: Variable) -> Variable:
+    for part in (real, imag):
+        if part.is_complex or part.is_text:
+            raise InputError(f"{name} names real and imaginary parts, but {part.name} is not real")
+    if real.shape != imag.shape:
+        raise InputError(
+            f"the parts differ in shape: {real.name} is {show_shape(real.shape)} and "
+            f"{imag.name} is {show_shape(imag.shape)}"
+        )
+    dtype = np.result_type(np.complex64, real.dtype, imag.dtype)
+    return Variable(
+        name, real.shape, dtype, lambda: Parts(real.load().real, imag.load().real), notes=real.notes
+    )
