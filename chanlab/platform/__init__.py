@@ -9,8 +9,14 @@ for _name, _value in {
     "RAY_USAGE_STATS_REPORT_URL": "disabled",
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",  # not a report, but read the same way
     "DO_NOT_TRACK": "true",
     "DVC_NO_ANALYTICS": "1",
     "ORT_DISABLE_TELEMETRY": "1",
 }.items():
     os.environ.setdefault(_name, _value)
+
+# Ray's daemons run with a private HOME (see cluster.py), which their workers and jobs inherit.
+# Those need the user's own, where storage credentials are.
+if _home := os.environ.pop("CHANLAB_USER_HOME", None):
+    os.environ["HOME"] = _home

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from filelock import FileLock
-from pydantic import field_validator
+from pydantic import PositiveInt, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from chanlab.errors import InputError
@@ -16,6 +16,8 @@ class Workspace(BaseSettings):
 
     home: Path = Path("~/.chanlab")
     ray_address: str | None = None
+    api_token: SecretStr | None = None
+    api_queue: PositiveInt = 64  # requests to /estimate in progress or waiting
 
     @field_validator("home")
     @classmethod

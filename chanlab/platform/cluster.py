@@ -1,0 +1,195 @@
+"""Ray: a private cluster for one command, a head for `chanlab up`, or the user's own."""
+
+import logging
+import os
+import secrets
+import shlex
+import site
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+from unittest.mock import patch
+
+from chanlab.errors import ChanlabError, InputError
+from chanlab.platform.services import LOOPBACK, Service, free_port, run_service
+from chanlab.platform.workspace import Workspace
+
+T = TypeVar("T")
+
+# Only models and scores pass through the object store; Ray's default is 30% of all memory.
+_OBJECT_STORE_BYTES = 2**29
+
+
+class TaskError(ChanlabError):
+    """A task raised, or its worker was lost again and again."""
+
+    def __init__(self, message: str, details: str) -> None:
+        super().__init__(message)
+        self.details = details
+
+
+@dataclass(frozen=True)
+class Task(Generic[T]):
+    _reference: Any
+
+    def result(self) -> T:
+        import ray
+
+        try:
+            value: T = ray.get(self._reference)
+        except ray.exceptions.RayError as error:
+            cause = getattr(error, "cause", error)
+            kind = "" if isinstance(cause, ChanlabError) else f"{type(cause).__name__}: "
+            raise TaskError(kind + str(cause).strip().partition("\n")[0], str(error)) from None
+        return value
+
+    def cancel(self) -> None:
+        import ray
+
+        ray.cancel(self._reference, force=True)
+
+
+class Cluster:
+    """Runs functions as Ray tasks. A task whose worker is lost runs again."""
+
+    def capacity(self, cpus: int = 1, gpus: float = 0) -> int:
+        """How many tasks of this size can run at once."""
+        import ray
+
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        slots = sum(
+            int(min(node.get("CPU", 0) / cpus, node.get("GPU", 0) / gpus if gpus else 1e9))
+            for node in nodes
+        )
+        if not slots:
+            raise InputError(f"no node of the Ray cluster has {cpus} CPUs and {gpus:g} GPUs")
+        return slots
+
+    def submit(
+        self, function: Callable[..., T], *arguments: Any, cpus: int = 1, gpus: float = 0
+    ) -> Task[T]:
+        import ray
+
+        remote = ray.remote(num_cpus=cpus, num_gpus=gpus, max_retries=2)(function)
+        return Task(remote.remote(*arguments))
+
+    def first_done(self, tasks: Sequence[Task[T]], seconds: float) -> Task[T] | None:
+        import ray
+
+        done, _ = ray.wait([task._reference for task in tasks], timeout=seconds)
+        return Task(done[0]) if done else None
+
+
+@contextmanager
+def connect(workspace: Workspace, workers: int | None = None) -> Iterator[Cluster]:
+    """Join the cluster that is in use or configured, or else start one for the duration."""
+    address = workspace.ray_address or os.environ.get("RAY_ADDRESS", "")
+    # `ray job submit` reads the dashboard's URL from the same variable; that is no cluster address.
+    private = not address or address.startswith(("http://", "https://"))
+    if private and "ray" not in sys.modules:
+        os.environ.update(_local_environment(workspace))  # Ray reads these when it is imported
+    import ray
+
+    if ray.is_initialized():
+        yield Cluster()
+        return
+    with ExitStack() as stack:
+        quiet: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+        if private:
+            scratch = stack.enter_context(_scratch())
+            stack.callback(ray.shutdown)
+            with patch.dict(os.environ, _daemon_environment(workspace)):
+                ray.init(
+                    address="local",
+                    num_cpus=workers,
+                    include_dashboard=False,
+                    object_store_memory=_OBJECT_STORE_BYTES,
+                    _node_ip_address=LOOPBACK,
+                    _temp_dir=scratch,
+                    **quiet,
+                )
+        else:
+            stack.callback(ray.shutdown)
+            try:
+                ray.init(address=address, **quiet)
+            except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
+                raise ChanlabError(f"cannot join the Ray cluster at {address}: {error}") from None
+        yield Cluster()
+
+
+@contextmanager
+def run_head(workspace: Workspace, port: int) -> Iterator[Service]:
+    """A Ray head on loopback whose dashboard, on `port`, takes jobs."""
+    with _scratch() as scratch:
+        command = [
+            *(_ray_program(), "start", "--head", "--block", "--disable-usage-stats"),
+            f"--node-ip-address={LOOPBACK}",
+            f"--port={free_port()}",
+            f"--dashboard-host={LOOPBACK}",
+            f"--dashboard-port={port}",
+            f"--dashboard-agent-listen-port={free_port()}",
+            *("--min-worker-port=0", "--max-worker-port=0"),
+            f"--object-store-memory={_OBJECT_STORE_BYTES}",
+            f"--temp-dir={scratch}",
+        ]
+        # Jobs get the head's environment, not the submitter's.
+        environment = _daemon_environment(workspace) | {
+            "CHANLAB_HOME": str(workspace.home),
+            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}",
+        }
+        with run_service("Ray", port, command, environment, workspace.folder("logs")) as head:
+            yield head
+
+
+def wait_for_head(workspace: Workspace, head: Service) -> None:
+    token = _token_file(workspace).read_text(encoding="ascii")
+    head.wait_for("/api/jobs/", {"Authorization": f"Bearer {token}"})
+
+
+def submit_command(workspace: Workspace, head: Service, job: Sequence[str]) -> str:
+    """A shell line that sends `job` to the head, from any folder and with no venv activated."""
+    words = [_ray_program(), "job", "submit", "--address", head.url, "--", *job]
+    return f"RAY_AUTH_TOKEN_PATH={shlex.quote(str(_token_file(workspace)))} {shlex.join(words)}"
+
+
+def _ray_program() -> str:
+    beside_python = Path(sys.executable).with_name("ray")
+    return str(beside_python) if beside_python.exists() else "ray"
+
+
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    # Ray keeps sockets below this folder, and a socket's path may have only 107 bytes.
+    parent = None if len(os.fsencode(tempfile.gettempdir())) <= 25 else "/tmp"
+    return tempfile.TemporaryDirectory(prefix="ray-", dir=parent, ignore_cleanup_errors=True)
+
+
+def _token_file(workspace: Workspace) -> Path:
+    path = workspace.folder("ray") / "token"
+    with workspace.lock("ray-token"):
+        if not path.exists() or not path.stat().st_size:
+            path.touch(mode=0o600)
+            path.write_text(secrets.token_hex(32), encoding="ascii")
+    return path
+
+
+def _local_environment(workspace: Workspace) -> dict[str, str]:
+    return {
+        # Without this Ray replaces 127.0.0.1 by the machine's LAN address, and listens there.
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_AUTH_TOKEN_PATH": str(_token_file(workspace)),
+    }
+
+
+def _daemon_environment(workspace: Workspace) -> dict[str, str]:
+    # Even with usage statistics off, Ray asks cloud metadata addresses which cloud it is in,
+    # unless this file is in HOME.
+    home = workspace.folder("ray", "home")
+    (home / "ray_bootstrap_config.yaml").write_text("{}", encoding="ascii")
+    private_home = {"HOME": str(home), "CHANLAB_USER_HOME": str(Path.home())}
+    if "PYTHONUSERBASE" not in os.environ:  # packages of `pip install --user` stay importable
+        private_home["PYTHONUSERBASE"] = site.getuserbase()
+    return _local_environment(workspace) | private_home

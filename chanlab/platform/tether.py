@@ -1,0 +1,35 @@
+"""Run a command until standard input closes, then end it and all that it started.
+
+The owner holds the other end of the pipe, so this works even when the owner is killed outright.
+"""
+
+import select
+import subprocess
+import sys
+from contextlib import suppress
+
+import psutil
+
+_GRACE_SECONDS = 5
+
+
+def main(command: list[str]) -> None:
+    child = subprocess.Popen(command, stdin=subprocess.DEVNULL)
+    # Remembered while they run: once their parent is gone they can no longer be found.
+    family: list[psutil.Process] = []
+    closed = False
+    while not closed and child.poll() is None:
+        closed = bool(select.select([sys.stdin], [], [], 1.0)[0])
+        found = psutil.Process().children(recursive=True)
+        family = found + [old for old in family if old not in found and old.is_running()]
+    child.terminate()
+    with suppress(subprocess.TimeoutExpired):
+        child.wait(_GRACE_SECONDS)
+    for process in family:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    psutil.wait_procs(family, timeout=1)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
