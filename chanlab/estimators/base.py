@@ -60,7 +60,6 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
 
     name: ClassVar[str]
     kind: ClassVar[str] = "linear"  # or CNN, GNN, transformer, fusion, ...
-    baseline: ClassVar[bool] = False  # part of every sweep that it supports
     learns: ClassVar[bool] = True  # whether `fit` lowers the error
     iterative: ClassVar[bool] = False  # whether `fit` spends all the budget that it is given
     scenario_type: ClassVar[type[AnyScenario]] = Scenario

@@ -8,6 +8,8 @@ from chanlab.estimators.base import Estimator, Family
 from chanlab.radio.spec import check_name
 
 ENTRY_POINT_GROUP = "chanlab.families"
+# Part of every sweep whose scenario they can handle.
+BASELINES = ("ls", "lmmse")
 
 _BUILT_IN = {
     "ls": "chanlab.estimators.ls:LeastSquares",

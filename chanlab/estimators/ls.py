@@ -11,7 +11,6 @@ class LeastSquares(Estimator):
     """LS at the pilots, interpolated linearly in frequency and time."""
 
     name = "ls"
-    baseline = True
     learns = False
 
     def unsupported_layout(self, layout: PilotLayout) -> str | None:

@@ -10,6 +10,7 @@ from safetensors.numpy import load_file, save_file
 from chanlab.errors import InputError, NotFoundError
 from chanlab.estimators.base import AnyEstimator
 from chanlab.estimators.families import family_path, find_family
+from chanlab.radio.arrays import from_parts, to_parts
 from chanlab.radio.scenario_file import parse_scenario
 
 FORMAT = 1
@@ -23,7 +24,7 @@ def save_estimator(estimator: AnyEstimator, folder: str | Path) -> None:
     # safetensors has no complex128, so complex tensors get a last axis of (real, imaginary).
     complex_names = sorted(name for name, t in tensors.items() if np.iscomplexobj(t))
     for name in complex_names:
-        tensors[name] = np.stack([tensors[name].real, tensors[name].imag], axis=-1)
+        tensors[name] = to_parts(tensors[name])
     save_file(tensors, folder / _WEIGHTS)
     description = {
         "format": FORMAT,
@@ -49,7 +50,7 @@ def load_estimator(folder: str | Path) -> AnyEstimator:
             f"reads format {FORMAT}: upgrade chanlab"
         )
     for name in description["complex_tensors"]:
-        tensors[name] = tensors[name][..., 0] + 1j * tensors[name][..., 1]
+        tensors[name] = from_parts(tensors[name])
     try:
         # By name first: an installed family may have moved to another module since.
         family = find_family(description["family"])

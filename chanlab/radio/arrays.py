@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chanlab.errors import InputError
+
 Complex = NDArray[np.complexfloating[Any, Any]]
 Real = NDArray[np.floating[Any]]
 Index = NDArray[np.integer[Any]]
@@ -37,3 +39,22 @@ def to_db(ratio: Real | float) -> Real:
 
 def from_db(decibels: Real | float) -> Real:
     return np.power(10.0, np.asarray(decibels, dtype=np.float64) / 10)
+
+
+def to_parts(values: Complex) -> Real:
+    """Complex values as real ones with a last axis of (real, imaginary)."""
+    return np.stack([values.real, values.imag], axis=-1)
+
+
+def from_parts(values: NDArray[Any]) -> Complex:
+    """The inverse of `to_parts`. Values that are complex already stay as they are."""
+    if values.dtype.kind == "c":
+        return values
+    if values.dtype.kind not in "fiu" or values.shape[-1:] != (2,):
+        raise InputError(
+            "expected complex values, or real ones with a last axis of (real, imaginary); "
+            f"got {values.dtype.name} of shape {values.shape}"
+        )
+    joined = np.empty(values.shape[:-1], np.result_type(values.dtype, np.complex64))
+    joined.real, joined.imag = values[..., 0], values[..., 1]
+    return joined

@@ -25,7 +25,6 @@ class Lmmse(Estimator):
     """One LMMSE filter over time, antennas and frequency, with pooled covariances."""
 
     name = "lmmse"
-    baseline = True
 
     class Settings(Hyperparameters):
         history: int = Field(default=3, ge=0, lt=MAX_SLOTS)  # past slots

@@ -1,0 +1,54 @@
+"""Small folders as bytes in memory, which is how models travel between workers and stores."""
+
+import io
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from chanlab.estimators.base import AnyEstimator
+from chanlab.estimators.storage import load_estimator, save_estimator
+from chanlab.radio.measures import Errors
+
+Files = Mapping[str, bytes]
+
+# The folder's name becomes part of a logged model's layout.
+FOLDER_NAME = "estimator"
+
+
+@contextmanager
+def in_folder(files: Files) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch, FOLDER_NAME)
+        folder.mkdir()
+        for name, content in files.items():
+            (folder / name).write_bytes(content)
+        yield folder
+
+
+def read_folder(folder: Path) -> dict[str, bytes]:
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+def pack_estimator(estimator: AnyEstimator) -> Files:
+    with in_folder({}) as folder:
+        save_estimator(estimator, folder)
+        return read_folder(folder)
+
+
+def unpack_estimator(files: Files) -> AnyEstimator:
+    with in_folder(files) as folder:
+        return load_estimator(folder)
+
+
+def pack_errors(errors: Errors) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, format=1, snr_db=errors.snr_db, error=errors.error, power=errors.power)
+    return buffer.getvalue()
+
+
+def unpack_errors(content: bytes) -> Errors:
+    with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+        return Errors(tuple(stored["snr_db"].tolist()), stored["error"], stored["power"])

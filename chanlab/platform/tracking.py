@@ -1,0 +1,176 @@
+"""MLflow: runs, their metrics and files, logged models and the UI."""
+
+import logging
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal
+
+import mlflow
+from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput, Metric, Param, Run
+from mlflow.exceptions import MlflowException
+
+import chanlab
+from chanlab.errors import ChanlabError
+from chanlab.platform.datasets import DatasetVersion
+from chanlab.platform.files import Files, in_folder, read_folder
+from chanlab.platform.services import LOOPBACK, Service, run_service
+from chanlab.platform.workspace import Workspace
+
+Status = Literal["FINISHED", "FAILED", "KILLED"]
+
+logging.getLogger("mlflow").setLevel(logging.ERROR)
+logging.getLogger("alembic").setLevel(logging.ERROR)
+
+
+class Tracker:
+    """One experiment per scenario. Nothing here touches MLflow's global state."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
+        self.uri = workspace.database_url("mlflow")
+        # The first use creates the tables, and two processes doing that at once would race.
+        with workspace.lock("mlflow"):
+            self.client = mlflow.MlflowClient(self.uri, self.uri)
+            self.client.search_registered_models(max_results=1)
+
+    def start_run(
+        self,
+        experiment: str,
+        name: str,
+        *,
+        kind: str,
+        params: Mapping[str, Any],
+        dataset: DatasetVersion | None = None,
+        parent: str | None = None,
+    ) -> str:
+        tags = {"chanlab.kind": kind, "chanlab.code_version": code_version()}
+        if parent:
+            tags["mlflow.parentRunId"] = parent
+        if dataset:
+            tags["chanlab.dataset"] = dataset.reference
+        run = self.client.create_run(self._experiment(experiment), tags=tags, run_name=name)
+        run_id: str = run.info.run_id
+        self.client.log_batch(run_id, params=[Param(k, str(v)) for k, v in params.items()])
+        if dataset:
+            source = f'{{"tags": {{"chanlab.dataset": "{dataset.reference}"}}}}'
+            entity = Dataset(dataset.reference, dataset.digest, "code", source)
+            context = InputTag("mlflow.data.context", "training")
+            self.client.log_inputs(run_id, [DatasetInput(entity, [context])])
+        return run_id
+
+    def log_metrics(self, run_id: str, metrics: Mapping[str, float | None]) -> None:
+        self._log(run_id, ((k, 0, v) for k, v in metrics.items() if v is not None))
+
+    def log_curve(self, run_id: str, name: str, points: Iterable[tuple[int, float]]) -> None:
+        self._log(run_id, ((name, step, value) for step, value in points))
+
+    def log_files(self, run_id: str, files: Files, folder: str | None = None) -> None:
+        with in_folder(files) as local:
+            self.client.log_artifacts(run_id, str(local), folder)
+
+    def read_files(self, run_id: str, folder: str) -> dict[str, bytes]:
+        return self.download(f"{self.client.get_run(run_id).info.artifact_uri}/{folder}")
+
+    def download(self, uri: str) -> dict[str, bytes]:
+        with tempfile.TemporaryDirectory() as scratch:
+            try:
+                local = mlflow.artifacts.download_artifacts(
+                    uri, dst_path=scratch, tracking_uri=self.uri
+                )
+            except (MlflowException, OSError) as error:
+                raise ChanlabError(f"cannot read {uri} from MLflow: {error}") from None
+            return read_folder(Path(local))
+
+    def end_run(self, run_id: str, status: Status = "FINISHED", note: str | None = None) -> None:
+        if note:
+            self.client.set_tag(run_id, "mlflow.note.content", note[:5000])
+        self.client.set_terminated(run_id, status)
+
+    @contextmanager
+    def ending(self, run_id: str) -> Iterator[str]:
+        """End the run when the block ends, with the status that its outcome calls for."""
+        try:
+            yield run_id
+        except Exception as error:
+            self.end_run(run_id, "FAILED", str(error))
+            raise
+        except BaseException:
+            self.end_run(run_id, "KILLED")
+            raise
+        self.end_run(run_id)
+
+    def reopen_run(self, run_id: str) -> None:
+        self.client.set_tag(run_id, "mlflow.note.content", "Interrupted and resumed.")
+        self.client.update_run(run_id, "RUNNING")
+
+    def runs(self, experiment: str, kind: str, status: str | None = None) -> list[Run]:
+        """The latest thousand runs of one kind, newest first."""
+        wanted = f"tags.`chanlab.kind` = '{kind}'"
+        if status:
+            wanted += f" and attributes.status = '{status}'"
+        return list(self.client.search_runs([self._experiment(experiment)], wanted))
+
+    def log_model(self, run_id: str, name: str, files: Files) -> tuple[str, str]:
+        """Log an estimator's files as a pyfunc model of the run; returns its id and location."""
+        experiment = self.client.get_run(run_id).info.experiment_id
+        logged = self.client.create_logged_model(experiment, name, source_run_id=run_id)
+        with in_folder(files) as estimator, tempfile.TemporaryDirectory() as scratch:
+            mlflow.pyfunc.save_model(
+                f"{scratch}/model",
+                loader_module="chanlab.platform.pyfunc",
+                data_path=str(estimator),
+                pip_requirements=[
+                    f"mlflow=={version('mlflow')}",
+                    f"chanlab>={chanlab.__version__}",
+                ],
+            )
+            self.client.log_model_artifacts(logged.model_id, f"{scratch}/model")
+        self.client.finalize_logged_model(logged.model_id, "READY")
+        self.client.log_outputs(run_id, [LoggedModelOutput(logged.model_id, step=0)])
+        return logged.model_id, logged.artifact_location
+
+    def run_ui(self, port: int) -> AbstractContextManager[Service]:
+        command = [
+            *(sys.executable, "-m", "mlflow", "server", "--workers=1", "--no-serve-artifacts"),
+            f"--backend-store-uri={self.uri}",
+            f"--default-artifact-root={self.workspace.folder('artifacts').as_uri()}",
+            *(f"--host={LOOPBACK}", f"--port={port}"),
+        ]
+        # The job runners serve other MLflow products, and take 2 GB.
+        environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+        return run_service("MLflow", port, command, environment, self.workspace.folder("logs"))
+
+    def _experiment(self, name: str) -> str:
+        with self.workspace.lock("mlflow"):
+            if found := self.client.get_experiment_by_name(name):
+                if found.lifecycle_stage != "active":
+                    self.client.restore_experiment(found.experiment_id)
+                return str(found.experiment_id)
+            location = self.workspace.folder("artifacts", name).as_uri()
+            # The tag makes the UI open on runs and models, not on its pages for language models.
+            tags = {"mlflow.experimentKind": "custom_model_development"}
+            return str(self.client.create_experiment(name, location, tags))
+
+    def _log(self, run_id: str, points: Iterable[tuple[str, int, float]]) -> None:
+        now = int(time.time() * 1000)
+        metrics = [Metric(name, float(value), now, step) for name, step, value in points]
+        self.client.log_batch(run_id, metrics)
+
+
+@cache
+def code_version() -> str:
+    """The package's version, and the commit where it runs from a checkout."""
+    root = Path(chanlab.__file__).parent.parent
+    if (root / ".git").exists():
+        describe = ["git", "describe", "--always", "--dirty", "--abbrev=12", "--exclude=*"]
+        with suppress(OSError, subprocess.CalledProcessError):
+            commit = subprocess.run(describe, cwd=root, capture_output=True, text=True, check=True)
+            return f"{chanlab.__version__}+{commit.stdout.strip()}"
+    return chanlab.__version__
