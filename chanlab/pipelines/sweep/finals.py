@@ -1,0 +1,89 @@
+"""After the search: time the finalists alone, register them and settle the champion."""
+
+from collections.abc import Callable, Sequence
+
+from chanlab.errors import ChanlabError
+from chanlab.pipelines.sweep.promotion import contest
+from chanlab.pipelines.sweep.records import Records
+from chanlab.pipelines.sweep.trial import Data, rescore, time_alone
+from chanlab.platform.cards import Card, Model, best_first, best_of_each_family, front
+from chanlab.platform.cluster import Cluster, TaskError
+from chanlab.platform.registry import Registry
+
+
+def rescore_champion(
+    registry: Registry, records: Records, cluster: Cluster, data: Data, say: Callable[[str], None]
+) -> Model | None:
+    """The champion as a version scored on this dataset; None if there is none that can be."""
+    name = records.dataset.name
+    champion = next((model for model in registry.models(name) if model.champion), None)
+    if champion is None or champion.dataset == records.dataset.reference:
+        return champion
+    try:
+        scored = cluster.submit(rescore, data, registry.files(champion)).result()
+    except TaskError as error:
+        say(f"The champion cannot be scored on {records.dataset.reference}: {error}")
+        return None
+    if scored is None:
+        return None
+    params = {"family": champion.family, "weights_of_version": champion.version}
+    with records.tracker.ending(records.start("champion scored again", params)) as run_id:
+        card = records.log_scored(run_id, champion.family, champion.settings, scored)
+    reason = f"the weights of version {champion.version}, scored again on {card.dataset}"
+    return registry.promote(registry.register(name, card, scored.files), reason)
+
+
+def register_finalists(
+    registry: Registry,
+    records: Records,
+    cluster: Cluster,
+    data: Data,
+    cards: Sequence[Card],
+    max_latency_ms: float,
+) -> list[Model]:
+    """Register each family's best and the front. Returns all versions on this dataset."""
+    dataset = records.dataset
+    models = [
+        model for model in registry.models(dataset.name) if model.dataset == dataset.reference
+    ]
+    registered = {model.run_id for model in models}
+    field: list[Card] = [*models, *(card for card in cards if card.run_id not in registered)]
+    fast_enough = [card for card in field if card.latency_ms <= max_latency_ms]
+    finalists = best_of_each_family(field) + best_of_each_family(fast_enough) + front(field)
+    new = list({c.run_id: c for c in finalists if c.run_id not in registered}.values())
+    files = [records.estimator_files(card) for card in new]
+    # Parallel trials disturb each other's timing; now nothing else is running.
+    latencies = cluster.submit(time_alone, data, files).result() if new else []
+    for card, its_files, latency_ms in zip(new, files, latencies, strict=True):
+        records.tracker.log_metrics(card.run_id, {"latency_ms": latency_ms})
+        timed = card.model_copy(update={"latency_ms": latency_ms})
+        models.append(registry.register(dataset.name, timed, its_files))
+    return models
+
+
+def settle_champion(
+    registry: Registry,
+    records: Records,
+    champion: Model | None,
+    models: Sequence[Model],
+    max_latency_ms: float,
+) -> Model:
+    if not models:
+        raise ChanlabError("every trial failed, so there is nothing to register")
+    eligible = [m for m in best_first(models) if m.latency_ms <= max_latency_ms and not m.withdrawn]
+    if not eligible:
+        fastest = min(model.latency_ms for model in models)
+        raise ChanlabError(
+            f"no model meets --max-latency-ms {max_latency_ms:g}: the fastest takes "
+            f"{fastest:.3g} ms. The models are registered and the champion is unchanged"
+        )
+    holder, reason = champion or eligible[0], None
+    if champion is None:
+        reason = "the best on validation data, with no earlier champion to compare with"
+    elif champion.latency_ms > max_latency_ms:
+        holder = eligible[0]
+        reason = f"the best within {max_latency_ms:g} ms, which version {champion.version} is not"
+    winner, reason = contest(holder, reason, eligible, records.validation_errors)
+    if champion and winner.version == champion.version:
+        return champion
+    return registry.promote(winner, reason or "")
