@@ -1,0 +1,87 @@
+"""Request and reply bodies: .npy, or JSON with a last axis of (real, imaginary)."""
+
+import io
+import json
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from chanlab.errors import InputError, TooLargeError
+from chanlab.radio.arrays import Complex, from_parts
+
+NPY, JSON = "application/x-npy", "application/json"
+MAX_REQUEST_BYTES = 64 * 2**20
+MAX_REPLY_BYTES = 256 * 2**20
+_BYTES_PER_VALUE = {NPY: 8, JSON: 48}
+
+
+def media_type(body: bytes, declared: str) -> str:
+    """The body's own marks decide, since curl calls everything a form unless it is told."""
+    if body.startswith(npy.MAGIC_PREFIX) or declared.lower().startswith(NPY):
+        return NPY
+    return JSON
+
+
+def read_values(body: bytes, media: str) -> Complex:
+    return from_parts(read_npy(body) if media == NPY else _read_json(body))
+
+
+def read_npy(body: bytes) -> NDArray[Any]:
+    """A view of the body: nothing is allocated on the header's word."""
+    stream = io.BytesIO(body)
+    try:
+        first_version = npy.read_magic(stream) == (1, 0)
+        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+        shape, fortran_order, dtype = read_header(stream)
+    except Exception:  # NumPy's parser lets Python's own syntax and recursion errors through
+        raise InputError("the body is not a .npy file: write it with numpy.save") from None
+    if dtype.kind not in "cfiu":
+        raise InputError(f"the array holds {dtype.name}; expected complex numbers")
+    declared, present = prod(shape) * dtype.itemsize, len(body) - stream.tell()
+    if declared > MAX_REQUEST_BYTES:
+        raise TooLargeError(f"an array of shape {shape} is past the limit of 64 MiB a request")
+    if declared != present or min(shape, default=0) < 1 or len(shape) > 8:
+        raise InputError(f"the header's shape {shape} does not describe {present} bytes of values")
+    values = np.frombuffer(body, dtype, offset=stream.tell())
+    return values.reshape(tuple(map(int, shape)), order="F" if fortran_order else "C")
+
+
+def write_npy(values: Complex) -> bytes:
+    stream = io.BytesIO()
+    np.save(stream, values, allow_pickle=False)
+    return stream.getvalue()
+
+
+def check_reply_size(shape: tuple[int, ...], media: str) -> None:
+    if prod(shape) * _BYTES_PER_VALUE[media] > MAX_REPLY_BYTES:
+        raise TooLargeError(
+            f"an estimate of shape {shape} is past the limit of 256 MiB a reply: send a smaller "
+            "batch"
+        )
+
+
+def _read_json(body: bytes) -> NDArray[Any]:
+    try:
+        content = json.loads(body)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the body is neither a .npy file nor JSON: {error}") from None
+    if isinstance(content, dict):
+        if list(content) != ["observation"]:
+            raise InputError(
+                f"the JSON object must have the one key 'observation', not {list(content)!a:.80};"
+                " noise_var and the other options go in the query"
+            )
+        content = content["observation"]
+    try:
+        # Through objects first: one long string among the numbers would else size every element.
+        cells = np.array(content, dtype=object)
+        if {type(cell) for cell in cells.ravel()} <= {int, float}:
+            return cells.astype(np.float64)
+    except (ValueError, OverflowError):
+        pass
+    raise InputError(
+        "the observation must be nested lists of numbers, of equal length at each level"
+    )

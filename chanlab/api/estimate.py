@@ -1,0 +1,101 @@
+"""POST /estimate."""
+
+import json
+from typing import Any
+
+import numpy as np
+from fastapi import Request, Response
+
+from chanlab.api import bodies
+from chanlab.api.queries import EstimateQuery
+from chanlab.api.store import ModelStore
+from chanlab.errors import TooLargeError
+from chanlab.pipelines.estimate import observation_for, run_estimator
+from chanlab.platform.cards import Model
+from chanlab.radio.arrays import to_parts
+
+_NUMBERS = {"type": "array", "items": {}}
+_BINARY = {"schema": {"type": "string", "format": "binary"}}
+# For the scenario `demo`: one slot of a flat channel, two antennas, 2 x 16 pilots.
+_EXAMPLE = {"observation": np.broadcast_to([0.6, 0.8], (1, 1, 2, 2, 16, 2)).tolist()}
+
+REQUEST_BODY = {
+    "required": True,
+    "description": "LS estimates, [batch, slot, antenna, pilot_symbol, pilot_subcarrier].",
+    "content": {
+        bodies.JSON: {
+            "schema": {
+                "type": "object",
+                "properties": {"observation": _NUMBERS},
+                "required": ["observation"],
+            },
+            "example": _EXAMPLE,
+        },
+        bodies.NPY: _BINARY,
+    },
+}
+REPLY: dict[str, Any] = {
+    "description": "The channel, [batch, slot, antenna, symbol, subcarrier], in the body's format. "
+    "The headers X-Chanlab-Scenario, -Family, -Version and -Run-Id name the model.",
+    "content": {
+        bodies.JSON: {
+            "schema": {
+                "type": "object",
+                "properties": {
+                    "channel": _NUMBERS,
+                    "error_var": _NUMBERS,
+                    "noise_var": _NUMBERS,
+                    "model": {"$ref": "#/components/schemas/Model"},
+                },
+            }
+        },
+        bodies.NPY: _BINARY,
+    },
+}
+
+
+async def read_body(request: Request) -> bytes:
+    too_large = TooLargeError("the body is past the limit of 64 MiB a request")
+    if int(request.headers.get("content-length", 0)) > bodies.MAX_REQUEST_BYTES:
+        raise too_large
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > bodies.MAX_REQUEST_BYTES:
+            raise too_large
+    return bytes(body)
+
+
+def answer(
+    store: ModelStore, query: EstimateQuery, body: bytes, declared: str
+) -> tuple[Model, Response]:
+    """All the work of a request. It runs in a thread, off the event loop."""
+    model = query.choose(store)
+    estimator = store.estimator(model)
+    media = bodies.media_type(body, declared)
+    values = bodies.read_values(body, media)
+    observation = observation_for(estimator, values, query.noise_var, query.scs_khz)
+    bodies.check_reply_size(observation.layout.channel_shape(observation.values.shape), media)
+    estimate = run_estimator(estimator, observation, last_slot=query.slots == "last")
+
+    leading = estimate.noise_var.ndim
+    error_var = estimate.error_var.mean(axis=tuple(range(leading, estimate.error_var.ndim)))
+    headers = {
+        "X-Chanlab-Scenario": model.scenario,
+        "X-Chanlab-Family": model.family,
+        "X-Chanlab-Version": str(model.version),
+        "X-Chanlab-Run-Id": model.run_id,
+        "X-Chanlab-Noise-Var": f"{estimate.noise_var.mean():.6g}",
+        "X-Chanlab-Error-Var": f"{error_var.mean():.6g}",
+    }
+    if media == bodies.NPY:
+        content = bodies.write_npy(estimate.channel)
+    else:
+        reply = {
+            "model": model.model_dump(),
+            "channel": to_parts(estimate.channel).tolist(),
+            "error_var": np.broadcast_to(error_var, estimate.noise_var.shape).tolist(),
+            "noise_var": estimate.noise_var.tolist(),
+        }
+        content = json.dumps(reply, separators=(",", ":")).encode()
+    return model, Response(content, media_type=media, headers=headers)
