@@ -1,0 +1,74 @@
+"""chanlab serve, chanlab up."""
+
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import Annotated
+
+import typer
+
+from chanlab.errors import InputError
+
+Port = Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free port.")]
+
+_SHORT_SWEEP = ("sweep", "demo", "--families", "graphnet", "--time", "1m")
+
+
+def serve(
+    host: Annotated[
+        str, typer.Option(help="Beyond loopback, CHANLAB_API_TOKEN must be set.")
+    ] = "127.0.0.1",
+    port: Port = 8000,
+) -> None:
+    """Serve the registered models over HTTP."""
+    from chanlab.api.server import run_api
+    from chanlab.platform.workspace import Workspace
+
+    with suppress(KeyboardInterrupt), run_api(Workspace(), host, port) as api:
+        print(f"API: {api.url} (try it at {api.url}/docs). Ctrl-C ends it.", flush=True)
+        _watch(api.check)
+
+
+def up(port: Port = 8000, mlflow_port: Port = 5000, ray_port: Port = 8265) -> None:
+    """Start a Ray head, the MLflow UI and the API on loopback."""
+    from chanlab.api.server import run_api
+    from chanlab.platform import cluster
+    from chanlab.platform.services import LOOPBACK, free_port
+    from chanlab.platform.workspace import Workspace
+
+    ports = [
+        free_port(port, "--port"),
+        free_port(mlflow_port, "--mlflow-port"),
+        free_port(ray_port, "--ray-port"),
+    ]
+    if len(set(ports)) < len(ports):
+        raise InputError("--port, --mlflow-port and --ray-port must differ")
+    workspace = Workspace()
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        head = stack.enter_context(cluster.run_head(workspace, ports[2]))
+        from chanlab.platform.tracking import Tracker  # slow, so while Ray starts
+
+        ui = stack.enter_context(Tracker(workspace).run_ui(ports[1]))
+        api = stack.enter_context(run_api(workspace, LOOPBACK, ports[0]))
+        ui.wait_for("/health")
+        cluster.wait_for_head(workspace, head)
+        job = [sys.executable, "-m", "chanlab", *_SHORT_SWEEP]
+        print(
+            f"API:     {api.url} (try it at {api.url}/docs)",
+            f"MLflow:  {ui.url}",
+            f"Ray:     {head.url}",
+            "\nSubmit a sweep from another terminal:\n",
+            cluster.submit_command(workspace, head, job),
+            "\nCtrl-C ends all three.",
+            sep="\n",
+            flush=True,
+        )
+        _watch(api.check, ui.check, head.check)
+
+
+def _watch(*checks: Callable[[], None]) -> None:
+    while True:
+        for check in checks:
+            check()
+        time.sleep(0.5)

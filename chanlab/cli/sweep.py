@@ -1,0 +1,95 @@
+"""chanlab sweep."""
+
+import json
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from chanlab.cli.models import open_registry, show_leaderboard
+from chanlab.cli.options import ScenarioName, duration, positive
+from chanlab.cli.output import AsJson, messages, progress_bar
+
+if TYPE_CHECKING:
+    from chanlab.pipelines.sweep import SweepOptions
+    from chanlab.platform.cards import Model
+
+
+def sweep(
+    scenario: ScenarioName,
+    families: Annotated[
+        str,
+        typer.Option(
+            metavar="A,B", help="Names or module:Class paths. [default: all that fit the scenario]"
+        ),
+    ] = "",
+    trials: Annotated[
+        int | None, typer.Option(min=1, help="Trials in all; at least one for each new family.")
+    ] = None,
+    seconds: Annotated[
+        float | None,
+        typer.Option(
+            "--time", parser=duration, metavar="10m", help="[default: 5m, unless --trials is given]"
+        ),
+    ] = None,
+    trial_seconds: Annotated[
+        float | None,
+        typer.Option(
+            "--trial-time", parser=duration, metavar="60s", help="[default: a share of --time]"
+        ),
+    ] = None,
+    max_latency_ms: Annotated[
+        float | None,
+        typer.Option(parser=positive, metavar="MS", help="The champion's limit per slot."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of search and training.")] = 0,
+    cpus_per_trial: Annotated[int, typer.Option(min=1)] = 1,
+    gpus_per_trial: Annotated[float, typer.Option(min=0, max=1)] = 0,
+    metrics: Annotated[
+        Path | None, typer.Option(dir_okay=False, help="Write the scores here, for `dvc metrics`.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Search the families, log every trial, and register and promote the best.
+
+    The baselines always take part. Generates the scenario's data if there is none.
+    """
+    started = time.monotonic()
+    from chanlab.pipelines.sweep import SweepOptions
+
+    if metrics:
+        metrics.parent.mkdir(parents=True, exist_ok=True)
+    options = SweepOptions(
+        families=tuple(name.strip() for name in families.split(",") if name.strip()),
+        trials=trials,
+        seconds=seconds,
+        trial_seconds=trial_seconds,
+        max_latency_ms=max_latency_ms,
+        seed=seed,
+        cpus_per_trial=cpus_per_trial,
+        gpus_per_trial=gpus_per_trial,
+    )
+    models = run_sweep(scenario, options, started)
+    if metrics:
+        _write_metrics(metrics, models)
+    show_leaderboard(models, as_json)
+
+
+def run_sweep(scenario: str, options: "SweepOptions", started: float) -> list["Model"]:
+    from chanlab.pipelines.sweep import sweep as search
+    from chanlab.platform.workspace import Workspace
+
+    with progress_bar() as on_progress:
+        champion = search(Workspace(), scenario, options, on_progress, messages.print, started)
+    return open_registry().models(champion.scenario)
+
+
+def _write_metrics(path: Path, models: list["Model"]) -> None:
+    from chanlab.platform.cards import Wanted, best_of_each_family, comparable
+
+    costs = {"nmse_db", "gap_to_limit_db", "latency_ms", "parameters"}
+    scores = Wanted().choose(models).model_dump(include=costs, exclude_none=True)
+    by_family = {model.family: model.nmse_db for model in best_of_each_family(comparable(models))}
+    content = {"champion": scores, "nmse_db": by_family}
+    path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
