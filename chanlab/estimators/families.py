@@ -15,6 +15,7 @@ _BUILT_IN = {
     "ls": "chanlab.estimators.ls:LeastSquares",
     "lmmse": "chanlab.estimators.lmmse.family:Lmmse",
     "graphnet": "chanlab.estimators.graphnet.family:GraphNet",
+    "channelnet": "chanlab.estimators.channelnet:ChannelNet",
 }
 
 

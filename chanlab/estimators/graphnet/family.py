@@ -1,6 +1,6 @@
 """The `graphnet` family. Each slot of each antenna is one graph."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -8,7 +8,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from chanlab.estimators.graphnet.graph import Graph, pilot_graphs
+from chanlab.estimators.graphnet.graph import pilot_graphs
 from chanlab.estimators.graphnet.network import GraphNetwork
 from chanlab.estimators.neural import Example, Inputs, NeuralEstimator, NeuralSettings
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
@@ -91,27 +91,28 @@ class GraphNet(NeuralEstimator):
 
     def estimate_noise(self, observation: Observation) -> Real:
         """The noise head's answer, averaged over the antennas and the slots so far."""
+        # Any variance will do here: it does not reach the head.
+        seen = Observation(observation.values, observation.layout, 1.0)
         parts = []
         with torch.no_grad():
-            for inputs in self.chunks(observation):
-                answers = [
-                    self.network.noise_var(pooled).view(*inputs.power.shape, -1)
-                    for _, _, pooled in self._embeddings(inputs)
-                ]
-                relative = torch.cat(answers, dim=2).mean(dim=2).clamp(min=0)
+            for inputs in self.chunks(seen):
+                relative = self._channel_and_noise(inputs)[1].mean(dim=2).clamp(min=0)
                 parts.append(relative.cpu().numpy() * inputs.power)
         return running_mean(np.concatenate(parts))
 
     def _channel_and_noise(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """The channel, and the noise variance of each graph, [batch, slot, antenna]."""
-        start = inputs.interpolated
+        start, features = inputs.interpolated, self._features(inputs)
         batch, slots, _, *grid = start.shape
         channels, noises, order = [], [], []
-        for graph, hidden, pooled in self._embeddings(inputs):
-            level = inputs.noise_level.repeat_interleave(len(graph.antennas))
-            nodes = self.network.channel(hidden, pooled, level, graph)
-            channels.append(nodes.transpose(0, 1).reshape(batch, slots, -1, *grid))
-            noises.append(self.network.noise_var(pooled).view(batch, slots, -1))
+        for graph in pilot_graphs(inputs.layout, self.settings.neighbours, inputs.device):
+            own = features if inputs.layout.shares_pilots else features[:, :, graph.antennas]
+            nodes = own.flatten(0, 2).flatten(1, 2)
+            level = inputs.noise_level[..., None].expand(own.shape[:3]).flatten()
+            answers = [self.network(nodes[part], level[part], graph) for part in self.pieces(nodes)]
+            channel, noise_var = map(torch.cat, zip(*answers, strict=True))
+            channels.append(channel.reshape(batch, slots, -1, *grid))
+            noises.append(noise_var.reshape(batch, slots, -1))
             order += graph.antennas
         channel, noise_var = torch.cat(channels, dim=2), torch.cat(noises, dim=2)
         if order != sorted(order):
@@ -119,13 +120,10 @@ class GraphNet(NeuralEstimator):
             channel, noise_var = channel[:, :, places], noise_var[:, :, places]
         return channel + start if self.settings.residual else channel, noise_var
 
-    def _embeddings(self, inputs: Inputs) -> Iterator[tuple[Graph, Tensor, Tensor]]:
-        features = inputs.interpolated
-        if self.settings.curvature:
-            padded = torch.cat([features[..., :1, :], features, features[..., -1:, :]], dim=-2)
-            curvature = _CURVATURE_GAIN * padded.diff(n=2, dim=-2)
-            features = torch.cat([features, curvature], dim=-1)
-        for graph in pilot_graphs(inputs.layout, self.settings.neighbours, inputs.device):
-            own = features if inputs.layout.shares_pilots else features[:, :, graph.antennas]
-            nodes = own.flatten(0, 2).flatten(1, 2).transpose(0, 1).contiguous()
-            yield graph, *self.network.embed(nodes, graph)
+    def _features(self, inputs: Inputs) -> Tensor:
+        """[batch, slot, antenna, symbol, subcarrier, feature]"""
+        values = inputs.interpolated
+        if not self.settings.curvature:
+            return values
+        padded = torch.cat([values[..., :1, :], values, values[..., -1:, :]], dim=-2)
+        return torch.cat([values, _CURVATURE_GAIN * padded.diff(n=2, dim=-2)], dim=-1)

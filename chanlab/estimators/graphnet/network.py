@@ -1,7 +1,7 @@
 """Algorithm 2 of the paper: three GraphSAGE layers, and a noise head on the second.
 
-Features are [node, graph, feature]: all graphs of a batch have the same edges, so one sparse
-product aggregates them all.
+In the layers, features are [node, graph, feature]: all graphs of a batch have the same edges,
+so one sparse product aggregates them all.
 """
 
 import torch
@@ -42,22 +42,19 @@ class GraphNetwork(nn.Module):
         self.gate = _mlp(width + 1, 2 * width, width) if gate else None
         self.log_noise = log_noise
 
-    def embed(self, features: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        """Equations 5, 6 and 8: each node's embedding, and their mean, [graph, width]."""
-        hidden = self.second(self.first(features, graph).relu_(), graph).relu_()
-        pooled = hidden.mean(dim=0)
-        return hidden, (pooled + _FLOOR).log() + 2 if self.log_noise else pooled
-
-    def noise_var(self, pooled: Tensor) -> Tensor:
-        """[graph]"""
-        output = self.noise_head(pooled)[:, 0]
-        return torch.pow(10.0, output - 1) if self.log_noise else output
-
-    def channel(self, hidden: Tensor, pooled: Tensor, noise_level: Tensor, graph: Graph) -> Tensor:
-        """Equation 7, [node, graph, 2]. The noise enters only here, out of the head's sight."""
-        if self.gate is not None:
+    def forward(self, features: Tensor, noise_level: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        """[graph, node, feature] to the channel, [graph, node, 2], and the noise variance."""
+        hidden = self.first(features.transpose(0, 1).contiguous(), graph).relu_()  # equation 5
+        hidden = self.second(hidden, graph).relu_()  # equation 6
+        pooled = hidden.mean(dim=0)  # equation 8
+        if self.log_noise:  # the offsets put the head's inputs and output near zero
+            pooled = (pooled + _FLOOR).log() + 2
+            noise_var = torch.pow(10.0, self.noise_head(pooled) - 1)
+        else:
+            noise_var = self.noise_head(pooled)
+        if self.gate is not None:  # the given noise enters only here, out of the head's sight
             hidden = hidden * (1 + self.gate(torch.cat([pooled, noise_level[:, None]], dim=1)))
-        return self.last(hidden, graph)
+        return self.last(hidden, graph).transpose(0, 1), noise_var[:, 0]
 
 
 def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Module:

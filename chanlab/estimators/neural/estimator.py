@@ -109,6 +109,16 @@ class NeuralEstimator(Estimator):
             noise = None if noise_var is None else noise_var[part]
             yield self.inputs(Observation(values[part], layout, noise))
 
+    def pieces(self, grids: Tensor) -> list[slice]:
+        """Slices of [grid, ..., feature], for a network that treats each slot and antenna alone.
+
+        One trajectory of a large array can be too much for memory; training takes all at once.
+        """
+        if self.network.training or torch.compiler.is_exporting():
+            return [slice(None)]
+        size = max(1, self.chunk_values // prod(grids.shape[1:-1]))
+        return [slice(start, start + size) for start in range(0, len(grids), size)]
+
     def estimate_normalised(
         self, observation: Observation, noise_var: Real
     ) -> tuple[Complex, Real]:

@@ -91,10 +91,10 @@ class Example:
     truth: Tensor  # [batch, slot, antenna, symbol, subcarrier, 2], in the units of `inputs`
     weight: Tensor  # [batch, slot]: undoes the scaling, and weights by SNR
 
-    def error(self, channel: Tensor) -> Tensor:
-        """The weighted mean squared error of an estimate shaped like `truth`."""
-        miss = channel - self.truth
+    def error(self, channel: Tensor, band: slice = slice(None)) -> Tensor:
+        """The weighted mean squared error of an estimate of `truth`, or of a `band` of it."""
+        squares = (channel - self.truth[..., band, :]).square()
         layout = self.inputs.layout
         if layout.unused_subcarriers:
-            miss = miss[..., torch.tensor(layout.used, device=miss.device), :]
-        return 2 * (miss.square().flatten(2).mean(dim=2) * self.weight).mean()
+            squares = squares * self.inputs.tensor(layout.used[band, None] / layout.used.mean())
+        return 2 * (squares.flatten(2).mean(dim=2) * self.weight).mean()
