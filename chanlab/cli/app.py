@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import chanlab
-from chanlab.cli import data, demo, listings, models, serve, sweep
+from chanlab.cli import data, demo, listings, models, reproduce, serve, sweep
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -42,4 +42,5 @@ app.command()(sweep.sweep)
 app.command()(models.leaderboard)
 app.command()(models.promote)
 app.command()(models.rollback)
+app.command()(reproduce.reproduce)
 app.command()(serve.serve)
