@@ -7,8 +7,8 @@ from chanlab.estimators.contract import multipath_channels
 from chanlab.estimators.lmmse import Lmmse
 from chanlab.estimators.lmmse.spectrum import DelaySpectrum
 from chanlab.estimators.ls import LeastSquares
-from chanlab.radio import ChannelSet, Scenario, measure
-from chanlab.radio.arrays import white_noise
+from chanlab.radio import ChannelSet, Observation, Scenario, measure
+from chanlab.radio.arrays import to_db, white_noise
 
 EVERY_SUBCARRIER = {"symbols": [0], "period": 1, "offsets": [0]}
 
@@ -57,6 +57,28 @@ def test_a_radio_with_ripple_gaps_and_timing_offsets():
     offsets = np.exp(2j * np.pi * rng.normal(0, 0.01, (120, 1, 1, 1, 1)) * np.arange(64))
     channels = multipath_channels(scenario, 120) * offsets * white_noise(rng, (64,))
     assert gain_over_ls_db(*fitted(scenario, channels)) > 6
+
+
+def test_each_form_gains_from_what_it_adds():
+    scenario = imported({"subcarriers": 24, "slots": 3}, antennas=4)
+    channels, scores = multipath_channels(scenario, 130), []
+    for form in ("frequency", "time-frequency", "joint"):
+        model, test = fitted(scenario, channels, {"form": form})
+        scores.append(measure(model.estimate, test).nmse_db)
+    assert (np.diff(scores) < -0.5).all()
+
+
+def test_the_frequency_form_is_the_textbook_filter():
+    scenario = imported({"subcarriers": 48, "symbols": 1}, antennas=128, pilots=EVERY_SUBCARRIER)
+    lags = np.subtract.outer(np.arange(48), np.arange(48))
+    covariance = 1 / (1 + 2j * np.pi * 400e-9 * 30e3 * lags)
+    rng, shape = np.random.default_rng(0), (1, 1, 128, 1, 48)
+    truth = white_noise(rng, shape) @ np.linalg.cholesky(covariance + 1e-9 * np.eye(48)).T
+    values = truth + 0.3 * white_noise(rng, shape)
+    expected = values @ (covariance @ np.linalg.inv(covariance + 0.09 * np.eye(48))).T
+    model = Lmmse(scenario, {"form": "frequency", "delay_spread_ns": 400})
+    got = model.estimate(Observation(values, scenario.layout(), 0.09)).channel
+    assert to_db(np.mean(np.abs(got - expected) ** 2)) < -40
 
 
 @pytest.mark.parametrize("trained_slots", [1, 2])

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
+from chanlab.estimators.interpolation import linear_interpolation
 from chanlab.estimators.lmmse import statistics
 from chanlab.estimators.lmmse.spectrum import DelaySpectrum
 from chanlab.estimators.space import FloatRange, IntRange, SearchSpace, Value
@@ -27,9 +29,13 @@ class Lmmse(Estimator):
     name = "lmmse"
 
     class Settings(Hyperparameters):
-        history: int = Field(default=3, ge=0, lt=MAX_SLOTS)  # past slots
+        # time-frequency: each slot and antenna alone. frequency: each pilot symbol alone too.
+        form: Literal["joint", "time-frequency", "frequency"] = "joint"
+        history: int = Field(default=3, ge=0, lt=MAX_SLOTS)  # past slots, in the joint form
         # The SNR that the covariance over frequency is fitted for: a higher one keeps more modes.
         design_snr_db: float = Field(default=20.0, ge=0, le=50)
+        # Above zero, an exponential profile of this RMS spread replaces the learned one.
+        delay_spread_ns: float = Field(default=0.0, ge=0, le=1e5)
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
         super().__init__(scenario, settings)
@@ -57,19 +63,21 @@ class Lmmse(Estimator):
 
     def fit(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
         settings, learned = self.settings, {}
-        slots = window_slots(self.scenario, settings.history)
+        slots = window_slots(self.scenario, settings.history if settings.form == "joint" else 0)
         for layout, cuts in statistics.snapshots_by_spacing(train, slots, budget.seed).items():
-            spectrum = statistics.delay_spectrum(cuts.frequency, layout)
-            learned[f"{layout.scs_khz}/spectrum"] = spectrum.table
-            held_out = statistics.Snapshots.of(validation, layout, 1, budget.seed) or cuts
-            floor = float(from_db(-settings.design_snr_db))
-            roots = {
-                "time": root_of(statistics.covariance(cuts.time)),
-                "antenna": statistics.antenna_root(cuts.antenna),
-                "frequency": statistics.frequency_root(
+            roots = {}
+            if settings.form != "frequency":
+                roots["time"] = root_of(statistics.covariance(cuts.time))
+            if settings.form == "joint":
+                roots["antenna"] = statistics.antenna_root(cuts.antenna)
+            if not settings.delay_spread_ns:
+                spectrum = statistics.delay_spectrum(cuts.frequency, layout)
+                learned[f"{layout.scs_khz}/spectrum"] = spectrum.table
+                held_out = statistics.Snapshots.of(validation, layout, 1, budget.seed) or cuts
+                floor = float(from_db(-settings.design_snr_db))
+                roots["frequency"] = statistics.frequency_root(
                     cuts.frequency, held_out.frequency, spectrum, layout, floor
-                ),
-            }
+                )
             for name, root in roots.items():
                 learned[f"{layout.scs_khz}/{name}"] = root.astype(np.complex64)
         self.load_tensors(learned)
@@ -87,16 +95,25 @@ class Lmmse(Estimator):
     def estimate_normalised(
         self, observation: Observation, noise_var: Real
     ) -> tuple[Complex, Real]:
-        return self._filter(observation.layout).estimate(observation.values, noise_var, None)
+        layout = observation.layout
+        channel, error_var = self._filter(layout).estimate(observation.values, noise_var, None)
+        if self.settings.form == "frequency":
+            # As for `ls`, the error of interpolating in time is not counted.
+            in_time, symbols = linear_interpolation(layout).in_time, list(layout.pilot_symbols)
+            return in_time @ channel[..., symbols, :], in_time**2 @ error_var[..., symbols, :]
+        return channel, error_var
 
     def _build(self, layout: PilotLayout) -> FactoredLmmse:
         scs_khz, learned = nearest_spacing(self._learned, layout.scs_khz)
         frequency = learned.get("frequency", np.empty(0))
-        if not learned:
+        if self.settings.delay_spread_ns:
+            frequency = DelaySpectrum.exponential(self.settings.delay_spread_ns * 1e-9).root(layout)
+        elif not learned:
             frequency = DelaySpectrum.uniform(0, layout.cyclic_prefix_s).root(layout)
         elif scs_khz != layout.scs_khz or len(frequency) < layout.subcarriers:
             frequency = DelaySpectrum.from_table(learned["spectrum"]).root(layout)
-        time = np.ones((layout.symbols, 1))
+        independent = self.settings.form == "frequency"
+        time = np.eye(layout.symbols) if independent else np.ones((layout.symbols, 1))
         return FactoredLmmse(
             layout,
             learned.get("time", time),
