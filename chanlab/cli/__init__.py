@@ -5,7 +5,7 @@ import sys
 
 from chanlab.cli.app import app
 from chanlab.cli.output import messages
-from chanlab.errors import ChanlabError
+from chanlab.platform.faults import explain
 
 __all__ = ["main"]
 
@@ -16,6 +16,8 @@ def main() -> None:
         signal.signal(stop, signal.default_int_handler)
     try:
         app(prog_name="chanlab")
-    except (ChanlabError, OSError) as error:
-        messages.print(f"Error: {error}")
+    except Exception as error:
+        if (message := explain(error)) is None:
+            raise
+        messages.print(f"Error: {message}")
         sys.exit(1)

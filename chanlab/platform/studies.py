@@ -23,6 +23,7 @@ from chanlab.estimators.base import Checkpoint, Family
 from chanlab.estimators.space import Choice, IntRange, SearchSpace, Value
 from chanlab.platform.cards import Card
 from chanlab.platform.datasets import DatasetVersion
+from chanlab.platform.locks import shared_lock
 from chanlab.platform.workspace import Workspace
 
 FORMAT = 1
@@ -148,7 +149,7 @@ class Study:
 
 
 def open_storage(workspace: Workspace) -> optuna.storages.BaseStorage:
-    with workspace.lock("optuna"):
+    with shared_lock(workspace, "optuna"):
         return optuna.storages.get_storage(workspace.database_url("optuna"))
 
 

@@ -34,7 +34,7 @@ class Tracker:
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
-        self.uri = workspace.database_url("mlflow")
+        self.uri = workspace.mlflow_url or workspace.database_url("mlflow")
         # The first use creates the tables, and two processes doing that at once would race.
         with workspace.lock("mlflow"):
             self.client = mlflow.MlflowClient(self.uri, self.uri)
@@ -153,7 +153,9 @@ class Tracker:
                 if found.lifecycle_stage != "active":
                     self.client.restore_experiment(found.experiment_id)
                 return str(found.experiment_id)
-            location = self.workspace.folder("artifacts", name).as_uri()
+            # A server chooses the place itself, behind its artifact proxy.
+            local = not self.uri.startswith(("http://", "https://"))
+            location = self.workspace.folder("artifacts", name).as_uri() if local else None
             # The tag makes the UI open on runs and models, not on its pages for language models.
             tags = {"mlflow.experimentKind": "custom_model_development"}
             return str(self.client.create_experiment(name, location, tags))

@@ -1,9 +1,11 @@
 """Where everything is kept: one folder, unless settings point a store elsewhere."""
 
+import re
 from pathlib import Path
+from typing import Any, Literal
 
 from filelock import FileLock
-from pydantic import PositiveInt, SecretStr, field_validator
+from pydantic import PositiveInt, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from chanlab.errors import InputError
@@ -15,9 +17,19 @@ class Workspace(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="CHANLAB_", env_ignore_empty=True, frozen=True)
 
     home: Path = Path("~/.chanlab")
+    catalog_url: SecretStr | None = None
+    optuna_url: SecretStr | None = None
+    mlflow_url: str | None = None
     ray_address: str | None = None
     api_token: SecretStr | None = None
     api_queue: PositiveInt = 64  # requests to /estimate in progress or waiting
+
+    def __init__(self, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise InputError(f"CHANLAB_{str(first['loc'][0]).upper()}: {first['msg']}") from None
 
     @field_validator("home")
     @classmethod
@@ -35,8 +47,11 @@ class Workspace(BaseSettings):
             ) from None
         return path
 
-    def database_url(self, store: str) -> str:
+    def database_url(self, store: Literal["catalog", "optuna", "mlflow"]) -> str:
         """Each store has a database of its own, since their migration tables would clash."""
+        if url := {"catalog": self.catalog_url, "optuna": self.optuna_url}.get(store):
+            # SQLAlchemy takes only the long form of PostgreSQL's own two schemes.
+            return re.sub("^postgres(ql)?://", "postgresql+psycopg://", url.get_secret_value())
         return f"sqlite:///{self.folder() / store}.db"
 
     def lock(self, name: str) -> FileLock:

@@ -1,13 +1,10 @@
 """The sweep itself: ask, run, tell, promote."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from filelock import Timeout
-
-from chanlab.errors import ChanlabError, InputError
+from chanlab.errors import InputError
 from chanlab.estimators.base import Budget
 from chanlab.pipelines.generate import OnProgress, generate, ignore_progress, resolve
 from chanlab.pipelines.sweep.finals import register_finalists, rescore_champion, settle_champion
@@ -17,6 +14,7 @@ from chanlab.pipelines.sweep.trial import Data, Outcome, run_trial
 from chanlab.platform.cards import Model
 from chanlab.platform.cluster import Cluster, Task, TaskError, connect
 from chanlab.platform.datasets import Datasets, DatasetVersion
+from chanlab.platform.locks import shared_lock
 from chanlab.platform.registry import Registry
 from chanlab.platform.studies import Proposal, Study, open_storage
 from chanlab.platform.workspace import Workspace
@@ -42,7 +40,8 @@ def sweep(
     found = resolve(workspace, scenario)
     spec = _check_size(found).scenario if isinstance(found, DatasetVersion) else found
     families = choose_families(spec, options.families, say)
-    with _only_sweep_of(workspace, found.name), connect(workspace) as cluster:
+    busy = f"another sweep of {found.name} is running: wait for it, or stop it"
+    with shared_lock(workspace, f"sweep-{found.name}", busy), connect(workspace) as cluster:
         workers = cluster.capacity(options.cpus_per_trial, options.gpus_per_trial)
         if not isinstance(found, DatasetVersion):
             found = _check_size(generate(workspace, found, on_progress))
@@ -164,16 +163,6 @@ class _Search:
         task.cancel()
         self.records.tracker.end_run(trial.run_id, "KILLED", "The sweep's time ran out.")
         trial.turn.study.tell(trial.proposal, [], None)
-
-
-@contextmanager
-def _only_sweep_of(workspace: Workspace, name: str) -> Iterator[None]:
-    try:
-        held = workspace.lock(f"sweep-{name}").acquire(blocking=False)
-    except Timeout:
-        raise ChanlabError(f"another sweep of {name} is running: wait for it, or stop it") from None
-    with held:
-        yield
 
 
 def _check_size(dataset: DatasetVersion) -> DatasetVersion:
