@@ -36,6 +36,7 @@ class Bench:
         self.data = data  # by the keys of `Paper.scenarios`
         self.seconds = seconds
         self.fits: list[Fit] = []
+        self.models: dict[str, AnyEstimator] = {}  # by label
         self._on_progress = on_progress
         self._unspent = 1.0  # the share of the time that no fit has claimed yet
         self._started = perf_counter()
@@ -69,6 +70,7 @@ class Bench:
         model.fit(data.train, data.validation, Budget(seconds=seconds, report=report))
         settings, took = model.settings.model_dump(mode="json"), perf_counter() - start
         self.fits.append(Fit(label, model.name, settings, model.parameters, took, steps))
+        self.models[label] = model
         return model
 
     def score(

@@ -14,6 +14,7 @@ from chanlab.pipelines.reproduce.bench import Bench, Data, Paper
 from chanlab.pipelines.reproduce.results import Curves, Reproduction
 from chanlab.platform.cluster import connect
 from chanlab.platform.datasets import Datasets, DatasetVersion
+from chanlab.platform.files import pack_estimator
 from chanlab.platform.shards import SPLITS
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.channel_set import ChannelSet
@@ -69,6 +70,8 @@ def reproduce(
         files = {f"figure-{n}.png": _plot(curves) for n, curves in enumerate(findings.curves, 1)}
         files["reproduction.json"] = json.dumps(result.as_json(), indent=2).encode()
         tracker.log_files(run_id, files)
+        for number, fit in enumerate(bench.fits):
+            tracker.log_files(run_id, pack_estimator(bench.models[fit.label]), f"models/{number}")
     return result
 
 

@@ -14,6 +14,7 @@ from chanlab.pipelines.reproduce import driver, paper_names, reproduce
 from chanlab.pipelines.reproduce.bench import Paper, variant
 from chanlab.pipelines.reproduce.results import Claim, Curves, Findings, Table
 from chanlab.platform.datasets import Datasets
+from chanlab.platform.files import unpack_estimator
 from chanlab.platform.tracking import Tracker
 from chanlab.radio import load_scenario
 
@@ -52,6 +53,7 @@ def test_prints_and_records_what_held(workspace):
     files = tracker.download(recorded.info.artifact_uri)
     assert json.loads(files["reproduction.json"]) == result
     assert files["figure-1.png"].startswith(b"\x89PNG")
+    assert unpack_estimator(tracker.read_files(result["run_id"], "models/1")).name == "lmmse"
 
     again = CliRunner().invoke(app, ["reproduce", "Tiny", "--time", "5s"], catch_exceptions=False)
     (line,) = (line for line in again.stdout.splitlines() if "ls beats lmmse" in line)
