@@ -16,6 +16,7 @@ _BUILT_IN = {
     "lmmse": "chanlab.estimators.lmmse.family:Lmmse",
     "graphnet": "chanlab.estimators.graphnet.family:GraphNet",
     "channelnet": "chanlab.estimators.channelnet:ChannelNet",
+    "cnn": "chanlab.estimators.cnn:Cnn",
 }
 
 
