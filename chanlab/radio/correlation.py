@@ -22,3 +22,16 @@ def time_correlation(doppler_hz: float, lags_s: ArrayLike) -> Real:
     from scipy.special import j0  # slow to import, and reading a scenario does not need it
 
     return j0(2 * np.pi * doppler_hz * np.asarray(lags_s))
+
+
+def antenna_correlation(array_shape: tuple[int, int, int], alpha: float) -> Real:
+    """[antenna, antenna]: alpha ** (distance / length) ** 2 along the columns and along the rows.
+
+    This is TS 38.101-4, Annex B.2.3.1, for any size of array. Polarisations are uncorrelated.
+    """
+    polarisations, *sides = array_shape
+    correlation = np.eye(polarisations)
+    for side in sides:
+        places = np.linspace(0, 1, side)
+        correlation = np.kron(correlation, alpha ** np.subtract.outer(places, places) ** 2)
+    return correlation

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Generic, Literal, Self
 from pydantic import AfterValidator, Field, NonNegativeInt, field_validator, model_validator
 
 from chanlab.errors import InputError, TooLargeError
-from chanlab.radio.channel_spec import ChannelSpec
+from chanlab.radio.channel_spec import ChannelSpec, SimulatedChannel
 from chanlab.radio.layout import (
     MAX_ANTENNAS,
     MAX_RB,
@@ -148,6 +148,12 @@ class Scenario(BaseScenario[PilotLayout]):
             )
         for width in self._widths(self.grid.train_rb) + self._widths(self.grid.test_rb):
             self.layout(width)
+        return self
+
+    @model_validator(mode="after")
+    def _channel_fits(self) -> Self:
+        if isinstance(self.channel, SimulatedChannel):
+            self.channel.check_fits(self.grid.scs_khz)
         return self
 
     def layout(self, subcarriers: int | None = None, scs_khz: float | None = None) -> PilotLayout:

@@ -5,15 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import yaml
 from pydantic import ValidationError
 
 from chanlab.errors import InputError, NotFoundError, TooLargeError, suggest
+from chanlab.radio.plain_yaml import read_yaml
 from chanlab.radio.scenario import AnyScenario, Scenario
 from chanlab.radio.spec import describe
 
 MAX_BYTES = 2**20
-MAX_DEPTH = 20
 _PRESETS = Path(__file__).with_name("presets")
 _WAVEFORMS: dict[str, type[AnyScenario]] = {"ofdm": Scenario}
 
@@ -41,7 +40,7 @@ def load_scenario(reference: str | Path) -> AnyScenario:
     except OSError as error:
         raise InputError(f"cannot read the scenario {path}: {error.strerror}") from None
     try:
-        return parse_scenario({"name": path.stem} | _read_yaml(content))
+        return parse_scenario({"name": path.stem} | _read_fields(content))
     except InputError as error:
         raise type(error)(f"{path.name}: {error}") from None
 
@@ -57,26 +56,10 @@ def parse_scenario(fields: Mapping[str, Any]) -> AnyScenario:
         raise InputError(describe(error)) from None
 
 
-def _read_yaml(content: bytes) -> dict[str, Any]:
+def _read_fields(content: bytes) -> dict[str, Any]:
     if len(content) > MAX_BYTES:
         raise TooLargeError("a scenario file may be at most 1 MiB")
-    try:
-        _check_structure(content)
-        fields = yaml.safe_load(content)
-    except yaml.YAMLError as error:
-        raise InputError(f"not valid YAML: {' '.join(str(error).split())}") from None
+    fields = read_yaml(content)
     if not isinstance(fields, dict):
         raise InputError("expected keys such as 'grid' and 'channel' at the top level")
     return fields
-
-
-def _check_structure(content: bytes) -> None:
-    """Refuse deep nesting and aliases before they are expanded."""
-    depth = 0
-    for event in yaml.parse(content, yaml.SafeLoader):
-        if isinstance(event, yaml.AliasEvent):
-            raise InputError(f"the alias *{event.anchor} is not supported: write the value out")
-        depth += isinstance(event, yaml.CollectionStartEvent)
-        depth -= isinstance(event, yaml.CollectionEndEvent)
-        if depth > MAX_DEPTH:
-            raise TooLargeError(f"a scenario file may be nested at most {MAX_DEPTH} levels deep")

@@ -42,7 +42,9 @@ def describe(error: ValidationError) -> str:
     problem = first["msg"].removeprefix("Value error, ")
     if first["type"] != "value_error" and isinstance(first["input"], str | int | float):
         problem += f" (got {first['input']!r:.60})"
-    where = ".".join(map(str, first["loc"]))
+    # The tags of unions are written <tag>; they and "choices" are no keys that the user wrote.
+    keys = [str(key) for key in first["loc"] if key != "choices" and not str(key).startswith("<")]
+    where = ".".join(keys)
     return f"{where}: {problem}" if where else problem
 
 
@@ -52,6 +54,8 @@ def _as_list(given: Any) -> Any:
 
 # Marks a tuple field that may be written as its one item.
 OneOrMore = BeforeValidator(_as_list)
+# Marks a choice among lower-case words that may be written in any case.
+AnyCase = BeforeValidator(lambda given: given.lower() if isinstance(given, str) else given)
 
 
 class Draw(Section):

@@ -15,6 +15,10 @@ Simulator = Callable[[Any, int, np.random.Generator], tuple[Complex, Conditions]
 # (waveform, channel.model): the module of this package whose `simulate` is its Simulator.
 _MODULES = {
     ("ofdm", "tdl"): "tdl",
+    ("ofdm", "cdl"): "ray_models",
+    ("ofdm", "uma"): "ray_models",
+    ("ofdm", "umi"): "ray_models",
+    ("ofdm", "rma"): "ray_models",
 }
 
 
