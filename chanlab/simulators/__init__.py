@@ -1,5 +1,6 @@
 """Channels and accuracy limits, as a plain library. Sionna is imported when it is first needed."""
 
 from chanlab.simulators.generate import simulate
+from chanlab.simulators.limit import limit_errors, limit_kind
 
-__all__ = ["simulate"]
+__all__ = ["limit_errors", "limit_kind", "simulate"]

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.linalg import toeplitz
 from scipy.special import j0
 from sionna.phy.channel.tr38901 import TDL
 
@@ -105,3 +106,29 @@ def test_draws_cover_the_scenarios_ranges():
     assert set(conditions["profile"]) == {"TDL-A", "TDL-B", "TDL-C"}
     assert 10 <= conditions["delay_spread_ns"].min() < 50
     assert 200 < conditions["doppler_hz"].max() <= 250
+
+
+@pytest.mark.parametrize(("level", "alpha"), [("Low", 0), ("Medium-A", 0.3), ("high", 0.9)])
+def test_antenna_correlation_is_that_of_ts_38_101_4(level, alpha):
+    scenario = tdl(4, 1, 240, profiles="TDL-C300", doppler_hz=50_000, antenna_correlation=level)
+    by_antenna = simulate(scenario, 100)[0].swapaxes(0, 2).reshape(4, -1)
+    measured = by_antenna @ by_antenna.conj().T / by_antenna.shape[1]
+    expected = toeplitz([1, alpha ** (1 / 9), alpha ** (4 / 9), alpha])
+    np.testing.assert_allclose(measured, expected, atol=0.07)
+
+
+def test_a_speed_is_a_doppler_shift():
+    by_speed, conditions = simulate(tdl(profiles="TDL-A30", speed_kmh=90, carrier_ghz=3.5), 1)
+    assert conditions["doppler_hz"] == pytest.approx([291.87], abs=0.01)
+    by_doppler, _ = simulate(tdl(profiles="TDL-A30", doppler_hz=291.87), 1)
+    np.testing.assert_allclose(by_speed, by_doppler, atol=1e-3)
+
+
+def test_an_own_profile_puts_its_powers_at_its_delays():
+    sample_ns = 1e9 / (48 * 30e3)
+    echo = {"name": "echo", "delays_ns": [0, 3 * sample_ns], "powers_db": [0, -6], "los_db": 0}
+    channels, conditions = simulate(tdl(profiles=echo, doppler_hz=2000), 30)
+    powers = np.mean(np.abs(np.fft.ifft(channels)) ** 2, axis=(0, 1, 2, 3))
+    np.testing.assert_allclose(powers[[0, 3]], np.array([2, 0.251]) / 2.251, rtol=0.07)
+    assert np.delete(powers, [0, 3]).max() < 1e-10
+    assert set(conditions["profile"]) == {"echo"}
