@@ -9,10 +9,11 @@ from chanlab.radio.spec import check_name
 
 ENTRY_POINT_GROUP = "chanlab.families"
 # Part of every sweep whose scenario they can handle.
-BASELINES = ("ls", "lmmse")
+BASELINES = ("ls", "practical", "lmmse")
 
 _BUILT_IN = {
     "ls": "chanlab.estimators.ls:LeastSquares",
+    "practical": "chanlab.estimators.practical:Practical",
     "lmmse": "chanlab.estimators.lmmse.family:Lmmse",
     "graphnet": "chanlab.estimators.graphnet.family:GraphNet",
     "channelnet": "chanlab.estimators.channelnet:ChannelNet",

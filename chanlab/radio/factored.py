@@ -12,6 +12,7 @@ A covariance C is given as a root, [position, rank], with C = root root^H. Taps 
 stand (steering vectors times amplitudes), and `root_of` makes one from a matrix.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -60,20 +61,18 @@ class Modes:
     footprint: Real  # each mode's share of the variance at each position, [mode, position]
 
     @classmethod
-    def of(
-        cls, root: Complex, pilots: Index, wanted: slice = slice(None), floor: float = NEGLIGIBLE
-    ) -> Self:
+    def of(cls, root: Complex, pilots: Index, wanted: slice = slice(None)) -> Self:
         """From a root, the positions that are observed and those that are to be estimated."""
         root = root.astype(np.complex128, copy=False)
         seen = root[pilots]
         if root.shape[1] > len(seen):
             powers, vectors = np.linalg.eigh(seen @ seen.conj().T)
-            keep = _strongest(powers, floor * powers.mean())
+            keep = _strongest(powers, NEGLIGIBLE * powers.mean())
             powers, vectors = powers[keep].clip(1e-30), vectors[:, keep]
             mixing = seen.conj().T @ vectors / np.sqrt(powers)
         else:
             powers, mixing = np.linalg.eigh(seen.conj().T @ seen)
-            keep = _strongest(powers, floor * powers.sum() / len(seen))
+            keep = _strongest(powers, NEGLIGIBLE * powers.sum() / len(seen))
             powers, mixing = powers[keep].clip(1e-30), mixing[:, keep]
             vectors = seen @ mixing / np.sqrt(powers)
         shapes = (root[wanted] @ mixing).T
@@ -111,15 +110,16 @@ class Space:
     frequency: Modes
 
     @classmethod
-    def of(
-        cls, antenna: Complex, frequency: Complex, pilots: Index, floor: float = NEGLIGIBLE
-    ) -> Self:
-        """From the two roots and each antenna's pilot subcarriers, [antenna, pilot]."""
-        if (pilots == pilots[0]).all() and len(antenna) > 1:
-            across = Modes.of(antenna, np.arange(len(antenna)))
-            return cls(across, Modes.of(frequency, pilots[0], floor=floor))
-        flat = (pilots + len(frequency) * np.arange(len(antenna))[:, None]).ravel()
-        return cls(None, Modes.of(np.kron(antenna, frequency), flat, floor=floor))
+    def grid(
+        cls, antennas: Sequence[Complex], frequencies: Sequence[Complex], pilots: Index
+    ) -> list[list[Self]]:
+        """For each pair of roots, given each antenna's pilot subcarriers, [antenna, pilot]."""
+        if (pilots == pilots[0]).all() and len(pilots) > 1:
+            across = [Modes.of(root, np.arange(len(pilots))) for root in antennas]
+            along = [Modes.of(root, pilots[0]) for root in frequencies]
+            return [[cls(antenna, frequency) for frequency in along] for antenna in across]
+        flat = (pilots + len(frequencies[0]) * np.arange(len(pilots))[:, None]).ravel()
+        return [[cls(None, Modes.of(np.kron(a, f), flat)) for f in frequencies] for a in antennas]
 
     @property
     def powers(self) -> Real:
@@ -171,7 +171,7 @@ class FactoredLmmse:
             pattern = np.unique(layout.pilot_index, axis=0, return_inverse=True)[1]
             groups = [np.flatnonzero(pattern == each) for each in range(pattern.max() + 1)]
         self._spaces = [
-            (group, Space.of(antenna[group], frequency, layout.pilot_index[group]))
+            (group, Space.grid([antenna[group]], [frequency], layout.pilot_index[group])[0][0])
             for group in groups
         ]
 

@@ -56,14 +56,14 @@ class Lmmse(Estimator):
         }
 
     def unsupported_layout(self, layout: PilotLayout) -> str | None:
-        trained = self.scenario.layout()
-        if (layout.symbols, layout.array_shape) != (trained.symbols, trained.array_shape):
-            return "it takes only the antennas and the slot length that it was trained on"
-        return None
+        if self.settings.form != "joint" and layout.symbols == self.scenario.grid.symbols:
+            return None  # antennas are filtered one by one, however many there are
+        return other_shape(self.scenario, layout)
 
     def fit(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
         settings, learned = self.settings, {}
-        slots = window_slots(self.scenario, settings.history if settings.form == "joint" else 0)
+        grid, history = self.scenario.grid, settings.history if settings.form == "joint" else 0
+        slots = min(history + 1, grid.slots, _LONGEST_WINDOW // grid.symbols)
         for layout, cuts in statistics.snapshots_by_spacing(train, slots, budget.seed).items():
             roots = {}
             if settings.form != "frequency":
@@ -127,9 +127,12 @@ def design_snr_db(scenario: Scenario) -> float:
     return float(np.clip(scenario.snr_db[-1], 20, 50))
 
 
-def window_slots(scenario: Scenario, history: int) -> int:
-    """The slots that one estimate uses: never more than a training trajectory shows."""
-    return min(history + 1, scenario.grid.slots, _LONGEST_WINDOW // scenario.grid.symbols)
+def other_shape(scenario: Scenario, layout: PilotLayout) -> str | None:
+    """Why covariances over the scenario's antennas and symbols do not fit the layout."""
+    trained = scenario.layout()
+    if (layout.symbols, layout.array_shape) != (trained.symbols, trained.array_shape):
+        return "it takes only the antennas and the slot length that it was trained on"
+    return None
 
 
 def nearest_spacing(tensors: Tensors, scs_khz: float) -> tuple[float, Tensors]:
