@@ -79,8 +79,8 @@ def _papers_claims(
     ratio = models[_CHANNELNET].parameters / models[_GRAPHNET].parameters
     statement = "GraphNet is about 250 times smaller than ChannelNet"
     yield Claim(statement, "2,307 and 574,244 parameters", ratio, "times", at_least=240)
-    statement = "Calm channel: practical beats GraphNet"
-    yield Claim.gain(statement, "slightly better", calm["practical"], calm[_GRAPHNET])
+    statement = "Calm channel: practical leads GraphNet slightly"
+    yield Claim.gain(statement, "slightly better", calm["practical"], calm[_GRAPHNET], at_most=2)
     for other in ("ls", "practical"):
         statement = f"Dynamic channel: GraphNet beats {other}"
         yield Claim.gain(statement, "better", dynamic[_GRAPHNET], dynamic[other])
