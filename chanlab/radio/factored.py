@@ -61,18 +61,20 @@ class Modes:
     footprint: Real  # each mode's share of the variance at each position, [mode, position]
 
     @classmethod
-    def of(cls, root: Complex, pilots: Index, wanted: slice = slice(None)) -> Self:
+    def of(
+        cls, root: Complex, pilots: Index, wanted: slice = slice(None), floor: float = NEGLIGIBLE
+    ) -> Self:
         """From a root, the positions that are observed and those that are to be estimated."""
         root = root.astype(np.complex128, copy=False)
         seen = root[pilots]
         if root.shape[1] > len(seen):
             powers, vectors = np.linalg.eigh(seen @ seen.conj().T)
-            keep = _strongest(powers, NEGLIGIBLE * powers.mean())
+            keep = _strongest(powers, floor * powers.mean())
             powers, vectors = powers[keep].clip(1e-30), vectors[:, keep]
             mixing = seen.conj().T @ vectors / np.sqrt(powers)
         else:
             powers, mixing = np.linalg.eigh(seen.conj().T @ seen)
-            keep = _strongest(powers, NEGLIGIBLE * powers.sum() / len(seen))
+            keep = _strongest(powers, floor * powers.sum() / len(seen))
             powers, mixing = powers[keep].clip(1e-30), mixing[:, keep]
             vectors = seen @ mixing / np.sqrt(powers)
         shapes = (root[wanted] @ mixing).T
@@ -110,16 +112,30 @@ class Space:
     frequency: Modes
 
     @classmethod
+    def of(
+        cls, antenna: Complex, frequency: Complex, pilots: Index, floor: float = NEGLIGIBLE
+    ) -> Self:
+        """From the two roots and each antenna's pilot subcarriers, [antenna, pilot]."""
+        return cls.grid([antenna], [frequency], pilots, floor)[0][0]
+
+    @classmethod
     def grid(
-        cls, antennas: Sequence[Complex], frequencies: Sequence[Complex], pilots: Index
+        cls,
+        antennas: Sequence[Complex],
+        frequencies: Sequence[Complex],
+        pilots: Index,
+        floor: float = NEGLIGIBLE,
     ) -> list[list[Self]]:
-        """For each pair of roots, given each antenna's pilot subcarriers, [antenna, pilot]."""
+        """As `of`, for every pair of roots. Factors are shared where they can be."""
         if (pilots == pilots[0]).all() and len(pilots) > 1:
             across = [Modes.of(root, np.arange(len(pilots))) for root in antennas]
-            along = [Modes.of(root, pilots[0]) for root in frequencies]
+            along = [Modes.of(root, pilots[0], floor=floor) for root in frequencies]
             return [[cls(antenna, frequency) for frequency in along] for antenna in across]
         flat = (pilots + len(frequencies[0]) * np.arange(len(pilots))[:, None]).ravel()
-        return [[cls(None, Modes.of(np.kron(a, f), flat)) for f in frequencies] for a in antennas]
+        return [
+            [cls(None, Modes.of(np.kron(antenna, root), flat, floor=floor)) for root in frequencies]
+            for antenna in antennas
+        ]
 
     @property
     def powers(self) -> Real:
@@ -171,7 +187,7 @@ class FactoredLmmse:
             pattern = np.unique(layout.pilot_index, axis=0, return_inverse=True)[1]
             groups = [np.flatnonzero(pattern == each) for each in range(pattern.max() + 1)]
         self._spaces = [
-            (group, Space.grid([antenna[group]], [frequency], layout.pilot_index[group])[0][0])
+            (group, Space.of(antenna[group], frequency, layout.pilot_index[group]))
             for group in groups
         ]
 
