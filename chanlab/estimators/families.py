@@ -18,6 +18,7 @@ _BUILT_IN = {
     "graphnet": "chanlab.estimators.graphnet.family:GraphNet",
     "channelnet": "chanlab.estimators.channelnet:ChannelNet",
     "cnn": "chanlab.estimators.cnn:Cnn",
+    "vit": "chanlab.estimators.vit.family:Vit",
 }
 
 

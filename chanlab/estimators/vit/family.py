@@ -1,0 +1,177 @@
+"""The `vit` family. Each slot is estimated from its own pilots alone."""
+
+import math
+from collections.abc import Mapping
+from typing import ClassVar, Literal, Self
+
+import torch
+from pydantic import Field, model_validator
+from torch import Tensor, nn
+
+from chanlab.estimators.base import Budget, Tensors
+from chanlab.estimators.lmmse import Lmmse
+from chanlab.estimators.neural import Example, Inputs, NeuralEstimator, NeuralSettings
+from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
+from chanlab.estimators.vit.excerpt import Excerpt, random_below
+from chanlab.estimators.vit.features import (
+    STATISTICS,
+    Features,
+    despread,
+    statistics,
+    to_channel,
+    to_series,
+)
+from chanlab.estimators.vit.network import Decoder, Encoder, PilotNetwork
+from chanlab.radio.arrays import Real
+from chanlab.radio.channel_set import ChannelSet
+from chanlab.radio.layout import PilotLayout
+from chanlab.radio.observation import Observation
+from chanlab.radio.scenario import Scenario
+
+_FRONT_END = "lmmse."
+
+
+class VitSettings(NeuralSettings):
+    learning_rate: float = Field(default=5e-3, gt=0)
+    batch_size: int = Field(default=16, ge=1, le=4096)  # slots, each of another trajectory
+    snr_weighting: float = Field(default=0.5, ge=0, le=1)
+    width: int = Field(default=16, ge=1, le=2048)
+    layers: int = Field(default=1, ge=1, le=32)
+    heads: int = Field(default=1, ge=1, le=64)
+    expansion: int = Field(default=2, ge=1, le=16)  # of the FFN
+    filters: int = Field(default=32, ge=1, le=1024)  # of the decoder
+    despread_symbols: int = Field(default=2, ge=1, le=256)
+    despread_subcarriers: int = Field(default=13, ge=1, le=255)
+    # Of the coarse estimate. "both" trains on either in turn, and estimates from the LMMSE's.
+    interpolation: Literal["linear", "lmmse", "both"] = "lmmse"
+    # The rest goes beyond the paper.
+    residual: bool = True  # the network corrects the coarse estimate
+    statistics: bool = True  # the spacing and the slot's statistics join the noise as conditions
+    crop_subcarriers: int = Field(default=24, ge=0)  # of a training example; 0 takes the band
+
+    @model_validator(mode="after")
+    def _sizes_fit(self) -> Self:
+        if self.width % self.heads:
+            raise ValueError(f"width {self.width} must be a multiple of heads, {self.heads}")
+        if self.despread_subcarriers % 2 == 0:
+            raise ValueError(f"despread_subcarriers must be odd, not {self.despread_subcarriers}")
+        return self
+
+    @property
+    def conditions(self) -> int:
+        return 2 + STATISTICS if self.statistics else 1
+
+
+class Vit(NeuralEstimator):
+    """A vision transformer with attention over antennas and convolutions over frequency."""
+
+    name = "vit"
+    kind = "transformer"
+    Settings = VitSettings
+    paper: ClassVar[Mapping[str, Value]] = {
+        "width": 256,
+        "layers": 4,
+        "heads": 4,
+        "expansion": 4,
+        "filters": 32,
+        "despread_symbols": 2,
+        "despread_subcarriers": 3,
+        "interpolation": "both",
+        "learning_rate": 1e-3,
+        "snr_weighting": 0.0,
+        "residual": False,
+        "statistics": False,
+        "crop_subcarriers": 0,
+    }
+
+    def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
+        super().__init__(scenario, settings)
+        self.front_end = Lmmse(scenario, {"form": "time-frequency"})
+
+    @classmethod
+    def search_space(cls, scenario: Scenario) -> SearchSpace:
+        return {
+            "width": Choice((16, 32, 64)),
+            "layers": IntRange(1, 3),
+            "heads": Choice((1, 2, 4)),
+            "despread_subcarriers": Choice((3, 7, 13, 25)),
+            "learning_rate": FloatRange(1e-3, 1.5e-2, log=True),
+        }
+
+    def unsupported_layout(self, layout: PilotLayout) -> str | None:
+        if layout.symbols != self.scenario.grid.symbols:
+            return f"it takes only slots of {self.scenario.grid.symbols} symbols"
+        return None
+
+    def build(self) -> nn.Module:
+        return self.pilot_network()
+
+    def pilot_network(self) -> PilotNetwork:
+        settings, symbols = self.settings, self.scenario.grid.symbols
+        encoder = Encoder(
+            symbols + math.ceil(symbols / settings.despread_symbols),
+            settings.conditions,
+            width=settings.width,
+            layers=settings.layers,
+            heads=settings.heads,
+            expansion=settings.expansion,
+        )
+        decoder = Decoder(settings.width, settings.filters, symbols)
+        return PilotNetwork(encoder, decoder, residual=settings.residual)
+
+    def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
+        self.front_end.fit(train, validation, budget)
+
+    def estimate_noise(self, observation: Observation) -> Real:
+        return self.front_end.estimate_noise(observation)
+
+    def features(self, inputs: Inputs, slots: slice = slice(None)) -> Features:
+        settings = self.settings
+        linear = settings.interpolation == "linear"
+        if settings.interpolation == "both" and self.network.training:
+            linear = random_below(2) == 0
+        if linear:
+            coarse = to_series(inputs.interpolated[:, slots])
+        else:
+            coarse = to_series(filtered(self.front_end, inputs, slots))
+        condition = inputs.noise_level[:, slots].reshape(-1, 1)
+        if settings.statistics:
+            # Numerologies 0 to 3; other spacings are held to that range.
+            numerology = min(max(math.log2(inputs.layout.scs_khz / 15), 0), 3)
+            spacing = torch.full_like(condition, numerology)
+            condition = torch.cat([condition, spacing, statistics(coarse)], dim=1)
+        smooth = despread(coarse, settings.despread_symbols, settings.despread_subcarriers)
+        return Features(coarse, smooth, condition)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        return to_channel(self.network(self.features(inputs)), inputs.scale.shape[1])
+
+    def loss(self, example: Example) -> Tensor:
+        """Equation 17."""
+        excerpt = Excerpt.draw(example, self.settings.crop_subcarriers)
+        features = self.features(example.inputs, excerpt.slots).cut(band=excerpt.band)
+        return excerpt.error(self.network(features))
+
+    @property
+    def parameters(self) -> int:
+        """The network's weights and the LMMSE's covariances."""
+        return super().parameters + self.front_end.parameters
+
+    def tensors(self) -> Tensors:
+        covariances = {_FRONT_END + name: t for name, t in self.front_end.tensors().items()}
+        return super().tensors() | covariances
+
+    def load_tensors(self, tensors: Tensors) -> None:
+        super().load_tensors(tensors)
+        self.front_end.load_tensors(
+            {k.removeprefix(_FRONT_END): t for k, t in tensors.items() if k.startswith(_FRONT_END)}
+        )
+
+
+def filtered(lmmse: Lmmse, inputs: Inputs, slots: slice) -> Tensor:
+    """An LMMSE estimate from the pilots of these slots alone, in the units of `inputs`."""
+    seen = inputs.observation
+    assert seen.noise_var is not None
+    part = Observation(seen.values[:, slots], seen.layout, seen.noise_var[:, slots])
+    channel = torch.view_as_real(torch.from_numpy(lmmse.estimate(part).channel))
+    return channel.to(inputs.device) / inputs.scale[:, slots, None, None, None, None]

@@ -1,0 +1,64 @@
+"""Section III-C1: what the transformer is shown of one slot.
+
+Both networks work on *series*, [slot, subcarrier, part, symbol]. The parts are the real parts of
+all antennas and then their imaginary parts, and `slot` runs over a whole batch.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+STATISTICS = 4
+_FLOOR = 1e-4  # keeps the logarithm of a silent series finite
+
+
+@dataclass(frozen=True)
+class Features:
+    coarse: Tensor  # series: the interpolated LS estimate
+    despread: Tensor  # series, with fewer symbols
+    condition: Tensor  # [slot, condition]: what the adaptive norms adapt to
+
+    def cut(self, slots: slice = slice(None), band: slice = slice(None)) -> "Features":
+        return Features(self.coarse[slots, band], self.despread[slots, band], self.condition[slots])
+
+
+def to_series(channel: Tensor) -> Tensor:
+    """From [batch, slot, antenna, symbol, subcarrier, 2]."""
+    return channel.flatten(0, 1).permute(0, 3, 4, 1, 2).flatten(2, 3).contiguous()
+
+
+def to_channel(series: Tensor, slots: int = 1) -> Tensor:
+    """The inverse of `to_series`."""
+    return series.unflatten(2, (2, -1)).permute(0, 3, 4, 1, 2).unflatten(0, (-1, slots))
+
+
+def despread(series: Tensor, symbols: int, subcarriers: int) -> Tensor:
+    """The mean over each run of `symbols`, and over an odd count of `subcarriers` around each."""
+    run = torch.arange(series.shape[3], device=series.device) // symbols
+    members = (run[:, None] == run[::symbols]).to(series.dtype)  # [symbol, run]
+    in_time = series @ (members / members.sum(dim=0))
+    planes = in_time.flatten(2)[:, :, None].permute(0, 3, 1, 2)
+    padding = (subcarriers // 2, 0)
+    smooth = avg_pool2d(planes, (subcarriers, 1), 1, padding, count_include_pad=False)
+    return smooth.permute(0, 2, 3, 1).reshape_as(in_time)
+
+
+def log_power(series: Tensor) -> Tensor:
+    """A slot's mean square as a feature, [slot]: 0 at -20 dB, and 1 more per 10 dB."""
+    return (2 * series.square().mean(dim=(1, 2, 3)) + _FLOOR).log10() + 2
+
+
+def statistics(series: Tensor) -> Tensor:
+    """How strong a slot is, and how much it varies along each axis, [slot, STATISTICS].
+
+    They hint at the Doppler shift, the delay spread and the antennas' correlation.
+    """
+    parts = series.unflatten(2, (2, -1))
+    over_time = series - series.mean(dim=3, keepdim=True)
+    # The first entry is compared with itself, so that an axis of length 1 needs no special case.
+    over_frequency = 6 * series.diff(dim=1, prepend=series[:, :1])
+    over_antennas = parts.diff(dim=3, prepend=parts[:, :, :, :1]).flatten(2, 3)
+    changes = [log_power(each) for each in (over_time, over_frequency, over_antennas)]
+    return torch.stack([log_power(series) - 2, *changes], dim=1)
