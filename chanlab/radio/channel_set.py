@@ -8,8 +8,8 @@ from typing import Generic, Protocol, Self
 
 import numpy as np
 
-from chanlab.radio.arrays import Complex, Conditions, Index, expand, from_db
-from chanlab.radio.layout import LayoutT
+from chanlab.radio.arrays import Complex, Conditions, Index, Real, expand, from_db
+from chanlab.radio.layout import Layout, LayoutT
 from chanlab.radio.observation import Observation
 from chanlab.radio.scenario import BaseScenario
 
@@ -35,6 +35,16 @@ class Batch(Generic[LayoutT]):
 
 
 @dataclass(frozen=True)
+class Recorded:
+    """What a receiver really saw of the stored channels, at one SNR and through one layout."""
+
+    values: Source  # in the units of the stored channels
+    noise_var: Real  # relative to each trajectory's mean power, [trajectory]
+    snr_db: float
+    layout: Layout
+
+
+@dataclass(frozen=True)
 class ChannelSet(Generic[LayoutT]):
     """Some trajectories of a dataset, and the layouts that they are seen through."""
 
@@ -43,6 +53,8 @@ class ChannelSet(Generic[LayoutT]):
     rows: Index  # which trajectories of `source`
     conditions: Conditions  # one record for each of `rows`
     layouts: tuple[LayoutT, ...]
+    # Scored in place of synthetic pilots. Other SNRs and layouts still get synthetic ones.
+    recorded: Recorded | None = None
 
     @classmethod
     def of(
@@ -80,14 +92,19 @@ class ChannelSet(Generic[LayoutT]):
         truth = self._read(positions, layout)
         snr_db = rng.uniform(self.scenario.snr_db[0], self.scenario.snr_db[-1], size)
         noise_var = from_db(-snr_db)
+        if self.recorded:  # fresh noise, as strong as each trajectory's own
+            noise_var = self.recorded.noise_var[self.rows[positions]]
         values = layout.observe(truth, noise_var, rng)
         return Batch(Observation(values, layout, noise_var), truth, positions)
 
     def at_snr(self, snr_db: float) -> Iterator[Batch[LayoutT]]:
         """Every trajectory once, with noise that is the same for every model and every run."""
-        noise_var = from_db(np.array([-snr_db]))
+        noise_var, recorded = from_db(np.array([-snr_db])), self.recorded
         for choice, layout in enumerate(self.layouts):
             for positions in self._in_batches(np.flatnonzero(self._assigned == choice)):
+                if recorded and (recorded.snr_db, recorded.layout) == (snr_db, layout):
+                    yield self._replay(recorded, positions, layout)
+                    continue
                 truth = self._read(positions, layout)
                 values = [
                     layout.observe(channel[None], noise_var, self._noise_source(row, snr_db))
@@ -106,6 +123,14 @@ class ChannelSet(Generic[LayoutT]):
         """The layout that scores each trajectory: those that cover it take turns."""
         turn = self.rows % self._covered.sum(axis=0)
         return np.argmax(self._covered.cumsum(axis=0) > turn, axis=0)
+
+    def _replay(self, recorded: Recorded, positions: Index, layout: LayoutT) -> Batch[LayoutT]:
+        rows = self.rows[positions]
+        truth, values = layout.select(self.source[rows]), recorded.values[rows]
+        scale = np.sqrt(layout.mean_power(truth))
+        seen = Observation(values / expand(scale, values.ndim), layout, recorded.noise_var[rows])
+        truth = np.ascontiguousarray(truth / expand(scale, truth.ndim), dtype=np.complex64)
+        return Batch(seen, truth, positions)
 
     def _noise_source(self, row: int, snr_db: float) -> np.random.Generator:
         return np.random.default_rng([self.scenario.seed, row, round(snr_db * 1000) % 2**32])

@@ -39,6 +39,10 @@ class Layout(ABC):
     def mean_power(self, channel: Complex) -> Real:
         """The power that SNR refers to, [trajectory]."""
 
+    def complete(self, values: Complex) -> Complex:
+        """An observation with the places that hold no measurement filled in."""
+        return values
+
     def select(self, channel: Complex) -> Complex:
         """The part of a stored channel that this layout occupies."""
         return channel
@@ -53,6 +57,9 @@ class PilotLayout(Layout):
     """One OFDM slot. Pilots lie on the product of `pilot_symbols` and each antenna's subcarriers.
 
     Antennas are numbered in Sionna's order: polarisation, then column, then row (fastest).
+
+    Scattered pilots, whose subcarriers change from symbol to symbol, leave gaps in that product.
+    An observation keeps the product's shape, and `complete` fills the gaps from the real pilots.
     """
 
     subcarriers: int
@@ -62,6 +69,8 @@ class PilotLayout(Layout):
     pilot_symbols: tuple[int, ...]
     pilot_subcarriers: tuple[tuple[int, ...], ...]  # [antenna][pilot], ascending
     unused_subcarriers: tuple[int, ...] = ()  # guards and DC: zero in estimates, never scored
+    # Subcarriers that really hold a pilot, [antenna or 1][pilot_symbol][pilot]; empty if all do.
+    scattered: tuple[tuple[tuple[int, ...], ...], ...] = ()
 
     observation_axes = ("batch", "slot", "antenna", "pilot_symbol", "pilot_subcarrier")
     channel_axes = ("batch", "slot", "antenna", "symbol", "subcarrier")
@@ -99,6 +108,42 @@ class PilotLayout(Layout):
         """True for the subcarriers that carry signal, [subcarrier]."""
         return ~np.isin(np.arange(self.subcarriers), self.unused_subcarriers)
 
+    @cached_property
+    def pilot_mask(self) -> NDArray[np.bool_]:
+        """True where a pilot is sent, [antenna, symbol, subcarrier]."""
+        mask = np.zeros((self.antennas, self.symbols, self.subcarriers), dtype=bool)
+        for antenna, place in np.ndindex(self.antennas, len(self.pilot_symbols)):
+            mask[antenna, self.pilot_symbols[place], self._sent(antenna, place)] = True
+        return mask
+
+    def complete(self, values: Complex) -> Complex:
+        """Replace whatever the gaps hold by linear interpolation within their own symbol."""
+        if not self.scattered:
+            return values
+        left, right, weight = self._neighbours
+        below = np.take_along_axis(values, left[None, None], axis=-1)
+        above = np.take_along_axis(values, right[None, None], axis=-1)
+        return below + weight * (above - below)
+
+    def _sent(self, antenna: int, place: int) -> Index:
+        if not self.scattered:
+            return self.pilot_index[antenna]
+        return np.array(self.scattered[antenna % len(self.scattered)][place])
+
+    @cached_property
+    def _neighbours(self) -> tuple[Index, Index, Real]:
+        """The real pilots on either side of each place, and the weight of the upper one."""
+        shape = (self.antennas, len(self.pilot_symbols), self.pilot_index.shape[1])
+        left, right, weight = np.empty(shape, int), np.empty(shape, int), np.empty(shape, "f4")
+        for at in np.ndindex(shape[:2]):
+            every, sent = self.pilot_index[at[0]], self._sent(*at)
+            between = np.interp(every, sent, np.arange(len(sent)))
+            columns = np.searchsorted(every, sent)
+            left[at] = columns[np.floor(between).astype(int)]
+            right[at] = columns[np.ceil(between).astype(int)]
+            weight[at] = between % 1
+        return left, right, weight
+
     def channel_shape(self, observation_shape: tuple[int, ...]) -> tuple[int, ...]:
         slot = (self.antennas, len(self.pilot_symbols), len(self.pilot_subcarriers[0]))
         if observation_shape[2:] != slot or 0 in observation_shape:
@@ -119,7 +164,7 @@ class PilotLayout(Layout):
     def observe(self, channel: Complex, noise_var: Real, rng: np.random.Generator) -> Complex:
         clean = self.at_pilots(channel)
         deviation = expand(np.sqrt(noise_var).astype(np.float32), clean.ndim)
-        return clean + deviation * white_noise(rng, clean.shape)
+        return self.complete(clean + deviation * white_noise(rng, clean.shape))
 
     def mean_power(self, channel: Complex) -> Real:
         return energy(channel, 1) / (prod(channel.shape[1:-1]) * self.used.sum())

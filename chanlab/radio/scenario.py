@@ -107,20 +107,30 @@ class Array(Section):
 
 
 class Pilots(Section):
-    """Antenna p has pilots where (subcarrier - p * antenna_shift) % period is in `offsets`."""
+    """Antenna p has pilots where (subcarrier - p * antenna_shift) % period is in `offsets`.
+
+    Any other pattern is spelt out in `positions`, [antenna][pilot symbol][subcarrier], with one
+    entry for all antennas or one for each. It replaces period, offsets and shift.
+    """
 
     symbols: Annotated[Indices, Field(min_length=1)] = (2, 11)
     period: int = Field(default=SUBCARRIERS_PER_RB, ge=1, le=MAX_SUBCARRIERS)
     offsets: Annotated[Indices, Field(min_length=1)] = (0, 1, 6, 7)
     antenna_shift: NonNegativeInt = 0
+    positions: tuple[tuple[Indices, ...], ...] = ()
 
     @model_validator(mode="after")
     def _inside_the_period(self) -> Self:
         if self.offsets[-1] >= self.period:
             raise ValueError(f"offset {self.offsets[-1]} must be below the period, {self.period}")
+        if any(len(rows) != len(self.symbols) for rows in self.positions):
+            raise ValueError("positions needs one list of subcarriers for each pilot symbol")
         return self
 
     def subcarriers(self, antenna: int, width: int) -> list[int]:
+        if self.positions:
+            rows = self.positions[antenna % len(self.positions)]
+            return sorted({k for row in rows for k in row if k < width})
         offsets = {(offset + antenna * self.antenna_shift) % self.period for offset in self.offsets}
         return [k for k in range(width) if k % self.period in offsets]
 
@@ -146,6 +156,8 @@ class Scenario(BaseScenario[PilotLayout]):
                 f"pilots.symbols: symbol {self.pilots.symbols[-1]} is outside a slot of "
                 f"{self.grid.symbols} symbols (indices start at 0)"
             )
+        if len(self.pilots.positions) not in (0, 1, self.antennas.count):
+            raise ValueError("pilots.positions needs one entry, or one for each antenna")
         for width in self._widths(self.grid.train_rb) + self._widths(self.grid.test_rb):
             self.layout(width)
         return self
@@ -193,7 +205,8 @@ class Scenario(BaseScenario[PilotLayout]):
                 f"{self.name} has several subcarrier spacings: give scs_khz, {spacings}"
             )
         whole = self.layout(scs_khz=scs_khz)
-        if len(shape) == len(whole.observation_axes) and not self.grid.unused_subcarriers:
+        periodic = not (self.grid.unused_subcarriers or self.pilots.positions)
+        if len(shape) == len(whole.observation_axes) and periodic:
             periods, extra = divmod(shape[-1], len(self.pilots.offsets))
             width = periods * self.pilots.period
             other_band = shape[-1] != whole.pilot_index.shape[1]
@@ -233,7 +246,17 @@ def _layout(grid: Grid, array: Array, pilots: Pilots, width: int, scs_khz: float
         pilot_symbols=pilots.symbols,
         pilot_subcarriers=positions,
         unused_subcarriers=tuple(sorted(unused)),
+        scattered=_scattered(pilots, set(range(width)) - unused),
     )
+
+
+def _scattered(pilots: Pilots, used: set[int]) -> tuple[tuple[tuple[int, ...], ...], ...]:
+    sent = tuple(
+        tuple(tuple(k for k in row if k in used) for row in rows) for rows in pilots.positions
+    )
+    if not all(row for rows in sent for row in rows):
+        raise InputError("pilots: each antenna needs a pilot in every pilot symbol")
+    return sent if any(len(set(rows)) > 1 for rows in sent) else ()
 
 
 AnyScenario = BaseScenario[Any]
