@@ -10,6 +10,7 @@ from typing import Any, Self
 import sqlalchemy as sa
 
 from chanlab.errors import ChanlabError
+from chanlab.platform.locks import shared_lock
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.scenario import AnyScenario
 from chanlab.radio.scenario_file import parse_scenario
@@ -79,7 +80,7 @@ class Catalog:
         # Without a pool no connection outlives its query, or is inherited by a child process.
         self._engine = sa.create_engine(workspace.database_url("catalog"), poolclass=sa.NullPool)
         if self._revision() != REVISION:
-            with workspace.lock("catalog"):
+            with shared_lock(workspace, "catalog"):
                 self._migrate()
 
     def versions(self, name: str | None = None) -> list[DatasetVersion]:
@@ -94,12 +95,7 @@ class Catalog:
     def add(self, version: DatasetVersion) -> None:
         row = version.summary() | {"created": version.created}
         with self._transaction() as connection:
-            try:
-                connection.execute(_VERSIONS.insert().values(row))
-            except sa.exc.IntegrityError:
-                raise ChanlabError(
-                    f"{version.reference} was just registered from another machine: try again"
-                ) from None
+            connection.execute(_VERSIONS.insert().values(row))
 
     @contextmanager
     def _transaction(self) -> Iterator[sa.Connection]:

@@ -5,27 +5,36 @@
     conditions.npy      one record per trajectory: what the simulator drew
     splits.npy          int8 per trajectory: an index into SPLITS, or EXCLUDED
 
+and, where observations were recorded:
+
+    pilots-00000.npy    LS estimates, [trajectory, slot, antenna, pilot_symbol, pilot_subcarrier]
+    pilot_mask.npy      where those pilots were, [antenna, symbol, subcarrier]
+    noise_var.npy       their noise variance over the channel's mean power, [trajectory]
+
 Nothing here names the dataset or its origin, so the same values always give the same digest.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import prod
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
+from typing import Any, Literal
 
 import numpy as np
 
-from chanlab.errors import InputError
-from chanlab.radio.arrays import Complex, Conditions, Index
-from chanlab.radio.channel_set import ChannelSet
+from chanlab.errors import ChanlabError, InputError
+from chanlab.radio.arrays import Complex, Conditions, Index, Real, to_db
+from chanlab.radio.channel_set import ChannelSet, Recorded
+from chanlab.radio.layout import PilotLayout
 from chanlab.radio.scenario import AnyScenario
 
 FORMAT = 1
 SPLITS = ("train", "validation", "test")
 EXCLUDED = -1
 _SHARD_VALUES = 2**20
+Kind = Literal["channel", "pilots"]
 
 
 def shard_size(trajectory_shape: tuple[int, ...]) -> int:
@@ -41,8 +50,19 @@ def canonical(values: Complex) -> Complex:
         return single if np.array_equal(single, values, equal_nan=True) else values
 
 
-def write_shard(folder: Path, index: int, channels: Complex) -> None:
-    np.save(_shard_path(folder, index), np.ascontiguousarray(channels), allow_pickle=False)
+def write_shard(folder: Path, index: int, values: Complex, kind: Kind = "channel") -> None:
+    np.save(_shard_path(folder, kind, index), np.ascontiguousarray(values), allow_pickle=False)
+
+
+def write_recording(folder: Path, layout: PilotLayout, noise_var: Real) -> None:
+    """Describe the shards of kind `pilots`."""
+    np.save(folder / "pilot_mask.npy", layout.pilot_mask, allow_pickle=False)
+    np.save(folder / "noise_var.npy", noise_var, allow_pickle=False)
+
+
+def recorded_snr_db(noise_var: Real, splits: Index) -> float:
+    """The one SNR of a recording. As everywhere, LS at the pilots scores minus this."""
+    return round(float(np.clip(-to_db(noise_var[splits != EXCLUDED].mean()), -60, 100)), 2) + 0.0
 
 
 def split_8_1_1(count: int, seed: int) -> Index:
@@ -73,10 +93,14 @@ class Shards:
     folder: Path
     shape: tuple[int, ...]
     shard_size: int
+    kind: Kind = "channel"
 
     @classmethod
     def open(cls, folder: Path) -> "Shards":
-        index = json.loads((folder / "dataset.json").read_bytes())
+        try:
+            index = json.loads((folder / "dataset.json").read_bytes())
+        except (OSError, ValueError) as error:
+            raise _damaged(folder / "dataset.json", error) from None
         if index["format"] != FORMAT:
             raise InputError(
                 f"the dataset in {folder} has format {index['format']} and this chanlab reads "
@@ -89,7 +113,7 @@ class Shards:
 
     def __getitem__(self, rows: Index) -> Complex:
         places = (divmod(row, self.shard_size) for row in rows.tolist())
-        return np.stack([_mapped(self.folder, shard)[row] for shard, row in places])
+        return np.stack([_mapped(self.folder, self.kind, shard)[row] for shard, row in places])
 
     @property
     def splits(self) -> Index:
@@ -100,15 +124,54 @@ class Shards:
         return {name: int((splits == label).sum()) for label, name in enumerate(SPLITS)}
 
     def split(self, scenario: AnyScenario, name: str) -> ChannelSet[Any]:
-        everything = ChannelSet.of(scenario, self, np.load(self.folder / "conditions.npy"))
+        conditions = np.asarray(np.load(self.folder / "conditions.npy", mmap_mode="r"))
+        everything = ChannelSet.of(scenario, self, conditions)
+        everything = replace(everything, recorded=self._recorded(everything.layouts[0]))
         part = everything.take(np.flatnonzero(self.splits == SPLITS.index(name)))
         return part.through(scenario.test_layouts) if name == "test" else part
 
+    def export(self, path: Path, dtype: str | None = None) -> None:
+        """Write every trajectory, excluded ones too, into one .npy file, a shard at a time."""
+        shards = range(-(-len(self) // self.shard_size))
+        dtypes = {_mapped(self.folder, self.kind, shard).dtype for shard in shards}
+        widest = np.result_type(dtype or np.complex64, *dtypes)
+        header = {"descr": widest.str, "fortran_order": False, "shape": self.shape}
+        try:
+            with TemporaryDirectory(prefix=".export-", dir=path.parent) as scratch:
+                with (unfinished := Path(scratch, "values")).open("wb") as file:
+                    np.lib.format.write_array_header_1_0(file, header)
+                    for shard in shards:
+                        file.write(_mapped(self.folder, self.kind, shard).astype(widest).data)
+                unfinished.replace(path)
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
 
-def _shard_path(folder: Path, index: int) -> Path:
-    return folder / f"channel-{index:05d}.npy"
+    def _recorded(self, layout: Any) -> Recorded | None:
+        mask = self.folder / "pilot_mask.npy"
+        if not (mask.exists() and np.array_equal(np.load(mask), layout.pilot_mask)):
+            return None
+        noise_var = np.load(self.folder / "noise_var.npy")
+        snr_db = recorded_snr_db(noise_var, self.splits)
+        return Recorded(replace(self, kind="pilots"), noise_var, snr_db, layout)
+
+
+def forget_maps() -> None:
+    """Call after files were replaced: a map would go on showing the old ones."""
+    _mapped.cache_clear()
+
+
+def _shard_path(folder: Path, kind: Kind, index: int) -> Path:
+    return folder / f"{kind}-{index:05d}.npy"
 
 
 @lru_cache(maxsize=256)  # each map holds a file descriptor
-def _mapped(folder: Path, index: int) -> Complex:
-    return np.asarray(np.load(_shard_path(folder, index), mmap_mode="r"))
+def _mapped(folder: Path, kind: Kind, index: int) -> Complex:
+    path = _shard_path(folder, kind, index)
+    try:
+        return np.asarray(np.load(path, mmap_mode="r"))
+    except (OSError, ValueError, EOFError) as error:
+        raise _damaged(path, error) from None
+
+
+def _damaged(path: Path, error: Exception) -> ChanlabError:
+    return ChanlabError(f"cannot read {path} ({error}): run `chanlab data verify --repair`")

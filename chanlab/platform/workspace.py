@@ -20,6 +20,7 @@ class Workspace(BaseSettings):
     catalog_url: SecretStr | None = None
     optuna_url: SecretStr | None = None
     mlflow_url: str | None = None
+    dvc_remote: str | None = None
     ray_address: str | None = None
     api_token: SecretStr | None = None
     api_queue: PositiveInt = 64  # requests to /estimate in progress or waiting

@@ -1,0 +1,41 @@
+"""A version's catalog row as a file on a remote, `chanlab/NAME/VERSION.json`, format 1."""
+
+import json
+import re
+from pathlib import Path
+
+from chanlab.errors import ChanlabError, InputError
+from chanlab.platform.catalog import DatasetVersion
+from chanlab.platform.datasets.digests import DIGEST
+from chanlab.platform.datasets.store import Remote
+
+FORMAT = 1
+_MAX_BYTES = 2**24
+
+
+def numbers(remote: Remote, name: str) -> list[int]:
+    matches = (re.fullmatch(r"([1-9][0-9]{0,8})\.json", file) for file in remote.names(name))
+    return sorted(int(match[1]) for match in matches if match)
+
+
+def write(remote: Remote, version: DatasetVersion, scratch: Path) -> None:
+    (scratch / "record").write_text(json.dumps({"format": FORMAT} | version.summary(), indent=2))
+    remote.write(scratch / "record", version.name, f"{version.version}.json")
+
+
+def read(remote: Remote, name: str, number: int) -> DatasetVersion:
+    content = remote.read(name, f"{number}.json", most=_MAX_BYTES)
+    where = f"the record of {name}@{number} on {remote.url}"
+    try:
+        fields = json.loads(content)
+        if (found := fields.pop("format")) != FORMAT:
+            raise ChanlabError(f"{where} has format {found!r}, not {FORMAT}: upgrade chanlab")
+        version = DatasetVersion.from_summary(fields)
+        # These become paths.
+        if (version.name, version.scenario.name, version.version) != (name, name, number):
+            raise ValueError("it describes another version")
+        if not DIGEST.fullmatch(version.digest):
+            raise ValueError("its digest is not DVC's")
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        raise InputError(f"{where} is damaged: {error}") from None
+    return version

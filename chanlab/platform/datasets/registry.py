@@ -1,0 +1,226 @@
+"""Register, find, open, check and share dataset versions."""
+
+import shutil
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from chanlab.errors import ChanlabError, InputError, NotFoundError, suggest
+from chanlab.platform.catalog import Catalog, DatasetVersion
+from chanlab.platform.datasets import records
+from chanlab.platform.datasets.digests import digest_of, list_folder
+from chanlab.platform.datasets.staging import staging
+from chanlab.platform.datasets.store import Store, open_store, points_to, write_pointer
+from chanlab.platform.locks import shared_lock
+from chanlab.platform.shards import Shards, forget_maps
+from chanlab.platform.workspace import Workspace
+from chanlab.radio.scenario import AnyScenario
+from chanlab.radio.spec import check_name
+
+
+class Datasets:
+    """The datasets of a workspace."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+
+    def versions(self, name: str | None = None) -> list[DatasetVersion]:
+        """The versions of one dataset or of all, oldest first."""
+        return self._catalog.versions(None if name is None else check_name(name))
+
+    def find(self, reference: str) -> DatasetVersion:
+        """NAME@VERSION, or the latest version of NAME."""
+        name, number = _parse(reference)
+        versions = {version.version: version for version in self.versions(name)}
+        if not versions:
+            known = {version.name for version in self.versions()}
+            raise NotFoundError(f"there is no dataset {name!r}; {suggest(name, known)}")
+        return versions[_choose(name, number, list(versions))]
+
+    def select(self, reference: str | None) -> list[DatasetVersion]:
+        """NAME@VERSION, every version of NAME, or everything."""
+        if reference is None:
+            return self.versions()
+        found = self.find(reference)
+        return [found] if "@" in reference else self.versions(found.name)
+
+    def open(self, version: DatasetVersion) -> Shards:
+        """A version's channels, from the cache or the remote if need be. Needs no catalog."""
+        if not self._is_checked_out(version):
+            with open_store(self._workspace) as store:
+                if not self._is_checked_out(version):
+                    self._check_out(store, version)
+        return Shards.open(self._folder(version))
+
+    def staging(self) -> AbstractContextManager[Path]:
+        """An empty folder to write a version into. Whatever is left of it is removed on exit."""
+        return staging(self._workspace)
+
+    def register(
+        self,
+        folder: Path,
+        scenario: AnyScenario,
+        origin: dict[str, Any],
+        quality: dict[str, Any] | None = None,
+    ) -> DatasetVersion:
+        """Make a staging folder the next version, unless it and its scenario equal the latest."""
+        shards = Shards.open(folder)
+        with self._naming(scenario.name), open_store(self._workspace) as store:
+            if self._is_shared and not store.has_remote:
+                raise InputError("a shared catalog needs a shared store: set CHANLAB_DVC_REMOTE")
+            digest = store.add(folder)
+            latest = self.versions(scenario.name)[-1:]
+            if latest and (latest[0].digest, latest[0].scenario) == (digest, scenario):
+                return latest[0]
+            version = DatasetVersion(
+                name=scenario.name,
+                version=latest[0].version + 1 if latest else 1,
+                digest=digest,
+                scenario=scenario,
+                origin=origin,
+                shape=shards.shape,
+                splits=shards.split_sizes(),
+                created=datetime.now(UTC).replace(microsecond=0),
+                quality=quality or {},
+            )
+            if self._is_shared:
+                store.push(digest)
+            self._install(folder, version)
+            self._catalog.add(version)  # last, so that no row names files that are not there
+        return version
+
+    def verify(self, version: DatasetVersion) -> list[str]:
+        """Read every byte of the checked-out and the cached copy, and say what is wrong."""
+        folder = self._folder(version)
+        with open_store(self._workspace) as store:
+            expected, lacking = store.listing(version.digest), store.lacking(version.digest)
+            if expected is None and not folder.exists() and self._is_shared:
+                return []  # a colleague's version, which was never opened here
+        faults = [f"{name} is changed or missing in the cache" for name in lacking]
+        if folder.exists() and digest_of(found := list_folder(folder)) != version.digest:
+            names = sorted({name for name, _ in found.items() ^ (expected or found).items()})
+            faults += [
+                f"{folder / name} is {'changed' if name in found else 'missing'}" for name in names
+            ] or [f"{folder} is changed"]
+        return faults
+
+    def repair(self, version: DatasetVersion) -> None:
+        """Restore each file from whichever copy is whole: the folder, the cache or the remote."""
+        folder = self._folder(version)
+        with open_store(self._workspace) as store:
+            if store.lacking(version.digest, drop=True) and folder.exists():
+                with self.staging() as copy:  # a copy, since DVC would not read known files again
+                    shutil.copytree(folder, copy, dirs_exist_ok=True, ignore=_HIDDEN)
+                    store.add(copy)
+            self._check_out(store, version)
+
+    def push(
+        self, version: DatasetVersion, remote: str | None = None, name: str | None = None
+    ) -> DatasetVersion:
+        """Copy a version to a remote, under its own name or another. Nothing is overwritten."""
+        version = _renamed(version, name)
+        with open_store(self._workspace, remote) as store, self.staging() as scratch:
+            target = store.remote()
+            is_new = version.version not in records.numbers(target, version.name)
+            if not is_new:
+                _check_same(version, records.read(target, version.name, version.version), "push")
+            store.push(version.digest)
+            if is_new:
+                records.write(target, version, scratch)  # last, as in `register`
+        return version
+
+    def pull(
+        self, reference: str, remote: str | None = None, name: str | None = None
+    ) -> DatasetVersion:
+        """Register NAME@VERSION or the latest NAME of a remote. It keeps its version number."""
+        there, number = _parse(reference)
+        with self._naming(check_name(name or there)), open_store(self._workspace, remote) as store:
+            source = store.remote()
+            if not (numbers := records.numbers(source, there)):
+                hint = suggest(there, source.names())
+                raise NotFoundError(f"the remote {source.url} has no dataset {there!r}; {hint}")
+            version = _renamed(records.read(source, there, _choose(there, number, numbers)), name)
+            known = [v for v in self.versions(version.name) if v.version == version.version]
+            if known:
+                _check_same(known[0], version, "pull")
+            self._check_out(store, version)
+            if not known:
+                self._catalog.add(version)
+        return version
+
+    @cached_property
+    def _catalog(self) -> Catalog:
+        return Catalog(self._workspace)
+
+    @property
+    def _is_shared(self) -> bool:
+        return self._workspace.catalog_url is not None
+
+    def _naming(self, name: str) -> AbstractContextManager[None]:
+        return shared_lock(self._workspace, f"dataset-{name}")
+
+    def _folder(self, version: DatasetVersion) -> Path:
+        return self._workspace.folder("datasets") / version.name / str(version.version)
+
+    def _is_checked_out(self, version: DatasetVersion) -> bool:
+        # A worker's workspace may hold the same name and number from another catalog.
+        return self._folder(version).exists() and points_to(self._folder(version), version.digest)
+
+    def _check_out(self, store: Store, version: DatasetVersion) -> None:
+        if store.has_remote:
+            store.fetch(version.digest)
+        elif lacking := store.lacking(version.digest):
+            raise ChanlabError(
+                f"{version.reference} has no whole copy of {', '.join(lacking)} here: set "
+                "CHANLAB_DVC_REMOTE to a remote that has it, or import or generate it again and "
+                "run `chanlab data verify --repair`"
+            )
+        with self.staging() as scratch:
+            store.checkout(version.digest, scratch)
+            self._install(scratch, version)
+
+    def _install(self, staged: Path, version: DatasetVersion) -> None:
+        """Move a complete folder into place, over whatever is there."""
+        folder = self._folder(version)
+        folder.parent.mkdir(exist_ok=True)
+        if folder.exists():
+            folder.rename(staged.with_name("replaced"))  # at once, and it goes with the staging
+            forget_maps()
+        write_pointer(folder, version.digest)
+        staged.rename(folder)
+
+
+_HIDDEN = shutil.ignore_patterns(".*")
+
+
+def _parse(reference: str) -> tuple[str, int | None]:
+    name, at, number = reference.partition("@")
+    if at and not (number.isascii() and number.isdigit() and len(number) < 10):
+        raise InputError(f"{reference[:80]!r}: the version after '@' must be a whole number")
+    return check_name(name), int(number) if at else None
+
+
+def _choose(name: str, number: int | None, numbers: Sequence[int]) -> int:
+    if number is not None and number not in numbers:
+        raise NotFoundError(
+            f"{name} has no version {number}; it has {', '.join(map(str, numbers))}"
+        )
+    return number or max(numbers)
+
+
+def _renamed(version: DatasetVersion, name: str | None) -> DatasetVersion:
+    name = check_name(name or version.name)
+    return replace(version, name=name, scenario=version.scenario.model_copy(update={"name": name}))
+
+
+def _check_same(here: DatasetVersion, there: DatasetVersion, verb: str) -> None:
+    if (here.digest, here.scenario) != (there.digest, there.scenario):
+        what = "scenario" if here.digest == there.digest else "data"
+        raise InputError(
+            f"{here.reference} has other {what} here than on the remote, and a version never "
+            f"changes: {verb} it under another name, with --as NAME"
+        )
