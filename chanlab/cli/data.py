@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from chanlab.cli import data_import
+from chanlab.cli.data_output import print_version, show_shape
 from chanlab.cli.output import AsJson, print_json, print_table, progress_bar
-from chanlab.errors import InputError
+from chanlab.errors import ChanlabError, InputError
 
 if TYPE_CHECKING:
     from chanlab.platform.datasets import Datasets, DatasetVersion
@@ -14,71 +16,134 @@ if TYPE_CHECKING:
 app = typer.Typer(help="Generate, import and share versioned datasets.", no_args_is_help=True)
 
 Reference = Annotated[str, typer.Argument(metavar="NAME[@VERSION]", show_default=False)]
+Selection = Annotated[
+    str | None,
+    typer.Argument(metavar="[NAME[@VERSION]]", help="One version, all of a name, or everything."),
+]
+Remote = Annotated[
+    str | None, typer.Option(help="A folder or a URL such as s3://...; else CHANLAB_DVC_REMOTE.")
+]
+As = Annotated[str | None, typer.Option("--as", help="The name to give it at the other end.")]
 
 
-@app.command("import")
-def import_(
-    file: Annotated[Path, typer.Argument(help="A MAT, HDF5, .npy or .npz file.")],
-    name: Annotated[str, typer.Option(help="Of the dataset and its scenario.")],
-    axes: Annotated[
-        str,
-        typer.Option(
-            help="One name per axis, in the order that your own tool shows: sample, slot, "
-            "antenna, symbol, subcarrier, complex, or _ for length 1."
-        ),
-    ],
-    var: Annotated[
-        str | None, typer.Option(help="The variable with the true channels, or REAL,IMAG.")
-    ] = None,
-    real: Annotated[bool, typer.Option("--real", help="There are no imaginary parts.")] = False,
-    scs_khz: Annotated[float | None, typer.Option(help="Subcarrier spacing; else 30.")] = None,
-    snr_db: Annotated[str, typer.Option(help="SNRs to score at; else 0,5,10,15,20.")] = "",
-    pilot_symbols: Annotated[str, typer.Option(help="Such as 2,11.")] = "",
-    pilot_period: Annotated[int | None, typer.Option(help="In subcarriers.")] = None,
-    pilot_offsets: Annotated[str, typer.Option(help="Within each period, as 0,1,6,7.")] = "",
-    seed: Annotated[int, typer.Option(help="Of the splits and of the noise.")] = 0,
+@app.command()
+def generate(
+    scenario: Annotated[str, typer.Argument(help="A preset's name or a YAML file.")],
+    trajectories: Annotated[int | None, typer.Option(help="Instead of the scenario's.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Instead of the scenario's.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Register your own channels as a dataset version, with a scenario of the same name."""
-    from chanlab.pipelines.ingest import ImportOptions, import_dataset
-    from chanlab.platform.workspace import Workspace
-    from chanlab.radio.ranges import parse_ranges
+    """Simulate a scenario's channels and register them as a dataset version."""
+    from chanlab.radio.scenario_file import load_scenario, parse_scenario
 
-    options = ImportOptions(
-        name=name,
-        axes=axes,
-        var=var,
-        real=real,
-        scs_khz=scs_khz,
-        snr_db=_decibels(snr_db),
-        pilot_symbols=parse_ranges(pilot_symbols),
-        pilot_period=pilot_period,
-        pilot_offsets=parse_ranges(pilot_offsets),
-        seed=seed,
-    )
+    given = {"trajectories": trajectories, "seed": seed}
+    changes = {key: value for key, value in given.items() if value is not None}
+    chosen = parse_scenario(load_scenario(scenario).model_dump(mode="json") | changes)
+
+    from chanlab.pipelines.generate import generate
+    from chanlab.platform.workspace import Workspace
+
     with progress_bar() as on_progress:
-        version = import_dataset(Workspace(), file.expanduser(), options, on_progress)
-    _print_version(version, as_json)
+        version = generate(Workspace(), chosen, on_progress)
+    print_version(version, as_json)
+
+
+app.command()(data_import.inspect)
+app.command("import")(data_import.import_)
 
 
 @app.command("list")
 def list_(as_json: AsJson = False) -> None:
     """List every version of every dataset."""
-    versions = _datasets().versions()
-    if as_json:
-        print_json([version.summary() for version in versions])
-        return
-    rows = [
-        (v.reference, _shape(v), v.origin.get("kind"), f"{v.created:%Y-%m-%d %H:%M}", v.digest)
-        for v in versions
-    ]
-    print_table(("dataset", "shape", "origin", "created, UTC", "digest"), rows)
+    _print_versions(_datasets().versions(), as_json)
 
 
 @app.command()
 def show(dataset: Reference, as_json: AsJson = False) -> None:
-    """Describe one version: by default the latest."""
-    _print_version(_datasets().find(dataset), as_json)
+    """Describe one version, by default the latest, and list the models scored on it."""
+    version = _datasets().find(dataset)
+
+    from chanlab.platform.registry import Registry
+    from chanlab.platform.workspace import Workspace
+
+    models = [
+        model.model_dump(include={"version", "family", "nmse_db", "champion", "run_id"})
+        for model in Registry(Workspace()).models(version.name)
+        if (model.dataset, model.dataset_digest) == (version.reference, version.digest)
+    ]
+    if as_json:
+        print_json(version.summary() | {"models": models})
+        return
+    print_version(version, as_json)
+    rows = [
+        (m["version"], m["family"], f"{m['nmse_db']:.2f}", "yes" * m["champion"], m["run_id"])
+        for m in models
+    ]
+    if rows:
+        print_table(("model", "family", "NMSE, dB", "champion", "run"), rows)
+
+
+@app.command()
+def verify(
+    dataset: Selection = None,
+    repair: Annotated[
+        bool, typer.Option("--repair", help="Restore from the other copy, or from the remote.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Check every byte against the digest."""
+    datasets, results = _datasets(), []
+    for version in datasets.select(dataset):
+        faults = datasets.verify(version)
+        if faults and repair:
+            datasets.repair(version)
+        intact = not faults or (repair and not datasets.verify(version))
+        results.append({"dataset": version.reference, "intact": intact, "faults": faults})
+        if not as_json:
+            state = "damaged" if not intact else "repaired" if faults else "intact"
+            print("\n  ".join([f"{version.reference}: {state}", *faults]))
+    if as_json:
+        print_json(results)
+    if not all(result["intact"] for result in results):
+        raise ChanlabError("some data is damaged: `chanlab data verify --repair` may restore it")
+
+
+@app.command()
+def export(
+    dataset: Reference,
+    out: Annotated[Path, typer.Option(help="The .npy file to write.")],
+    as_json: AsJson = False,
+) -> None:
+    """Write the channels as they came, as [trajectory, slot, antenna, symbol, subcarrier]."""
+    if out.suffix.lower() != ".npy":
+        raise InputError(f"--out {out}: the file is written as .npy, so give it that suffix")
+    datasets = _datasets()
+    version = datasets.find(dataset)
+    datasets.open(version).export(out.expanduser(), version.origin.get("dtype"))
+    if as_json:
+        print_json({"dataset": version.reference, "file": str(out), "shape": version.shape})
+    else:
+        print(f"Wrote {version.reference} to {out}: {show_shape(version.shape)}")
+
+
+@app.command()
+def push(
+    dataset: Selection = None, remote: Remote = None, name: As = None, as_json: AsJson = False
+) -> None:
+    """Copy versions to a DVC remote."""
+    if name and not dataset:
+        raise InputError("--as renames one dataset: say which")
+    datasets = _datasets()
+    pushed = [datasets.push(version, remote, name) for version in datasets.select(dataset)]
+    _print_versions(pushed, as_json)
+
+
+@app.command()
+def pull(
+    dataset: Reference, remote: Remote = None, name: As = None, as_json: AsJson = False
+) -> None:
+    """Fetch one version from a DVC remote, by default the latest, and register it."""
+    print_version(_datasets().pull(dataset, remote, name), as_json)
 
 
 def _datasets() -> "Datasets":
@@ -88,30 +153,12 @@ def _datasets() -> "Datasets":
     return Datasets(Workspace())
 
 
-def _decibels(text: str) -> tuple[float, ...]:
-    try:
-        return tuple(float(value) for value in text.split(",") if value)
-    except ValueError:
-        raise InputError(f"--snr-db {text!r}: give numbers, as in 0,5,10") from None
-
-
-def _shape(version: "DatasetVersion") -> str:
-    return " x ".join(map(str, version.shape))
-
-
-def _print_version(version: "DatasetVersion", as_json: bool) -> None:
+def _print_versions(versions: "list[DatasetVersion]", as_json: bool) -> None:
     if as_json:
-        print_json(version.summary())
+        print_json([version.summary() for version in versions])
         return
-    axes = version.scenario.training_layouts[0].channel_axes[1:]
-    facts = {
-        "digest": version.digest,
-        "shape": f"{_shape(version)} (trajectory, {', '.join(axes)})",
-        "splits": ", ".join(f"{count} {name}" for name, count in version.splits.items()),
-        "SNR, dB": ", ".join(f"{snr:g}" for snr in version.scenario.snr_db),
-        "origin": ", ".join(f"{key} {value}" for key, value in version.origin.items()),
-        "created": f"{version.created:%Y-%m-%d %H:%M} UTC",
-    }
-    print(version.reference)
-    for key, value in facts.items():
-        print(f"  {key:<10}{value}")
+    rows = [
+        (v.reference, show_shape(v.shape), v.origin.get("kind"), v.created.date(), v.digest)
+        for v in versions
+    ]
+    print_table(("dataset", "shape", "origin", "created", "digest"), rows)

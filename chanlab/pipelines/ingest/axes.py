@@ -62,6 +62,8 @@ def _split(entry: str, size: int) -> list[Axis]:
     for part in entry.split(":"):
         name, equals, given = part.partition("=")
         name = _SYNONYMS.get(name, name)
+        if name == "?":
+            raise InputError(f"replace the ? of length {size} by one of {', '.join(_ORDER[:-1])}")
         if name not in _ORDER:
             raise InputError(f"unknown axis {name!r}; {suggest(name, _ORDER)}")
         if equals and not (given.isdecimal() and len(given) < 19 and int(given)):

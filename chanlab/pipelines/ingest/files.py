@@ -1,11 +1,14 @@
 """Open a file by what it holds, not by its suffix, and pick a variable from it."""
 
+import csv
 import re
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from tokenize import TokenError
 
@@ -16,14 +19,25 @@ from chanlab.errors import InputError, NotFoundError, suggest
 from chanlab.pipelines.ingest.hdf5 import read_hdf5
 from chanlab.pipelines.ingest.mat5 import read_mat5
 from chanlab.pipelines.ingest.numpy_files import PICKLE, read_npy, read_npz
-from chanlab.pipelines.ingest.variable import Parts, Scratch, Variable, show_shape, stack
+from chanlab.pipelines.ingest.text import read_text, text_encoding
+from chanlab.pipelines.ingest.variable import (
+    Parts,
+    Scratch,
+    Variable,
+    natural_order,
+    show_shape,
+    stack,
+    stack_members,
+)
 
 Reader = Callable[[Path, Scratch, ExitStack], list[Variable]]
 
+_BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
+_SUFFIXES = (*_BINARY_SUFFIXES, ".csv", ".tsv", ".txt")
 # What the parsers raise on bytes that make no sense.
 _DAMAGE = (
     *(ValueError, TypeError, LookupError, ArithmeticError, RuntimeError, SyntaxError, TokenError),
-    *(EOFError, StopIteration, OSError, zipfile.BadZipFile, zlib.error),
+    *(EOFError, StopIteration, OSError, zipfile.BadZipFile, zlib.error, csv.Error),
 )
 
 
@@ -64,6 +78,9 @@ class DataFile:
     def _named(self, name: str) -> Variable:
         if found := self.variables.get(name) or self.variables.get(name.lstrip("/")):
             return found
+        loose = [v for key, v in self.variables.items() if key.casefold() == name.casefold()]
+        if len(loose) == 1 and self.format == "CSV":
+            return loose[0]
         if name.count(",") == 1:
             return _from_parts(name, *map(self.pick, name.split(",")))
         pattern = re.compile(".*".join(map(re.escape, name.split("*", 3))))
@@ -82,6 +99,8 @@ def open_file(path: Path, scratch: Scratch, resources: ExitStack) -> DataFile:
 
 
 def _format(path: Path) -> tuple[str, Reader]:
+    if path.is_dir():
+        return "folder", _read_folder
     if path.exists() and not path.is_file():
         raise InputError("it is not a regular file")
     with path.open("rb") as file:
@@ -98,7 +117,43 @@ def _format(path: Path) -> tuple[str, Reader]:
         return "MAT v7.3" if start.startswith(b"MATLAB") else "HDF5", read_hdf5
     if start.startswith(b"\x80") or path.suffix.lower() in (".pkl", ".pickle"):
         raise InputError(f"it is {PICKLE}")
-    raise InputError("it is not .npy, .npz, HDF5 or MAT (v5 or later), or its start is damaged")
+    if text_encoding(start) and path.suffix.lower() not in _BINARY_SUFFIXES:
+        return "CSV", read_text
+    raise InputError(
+        "it is not .npy, .npz, HDF5, MAT (v5 or later) or CSV, or its start is damaged"
+    )
+
+
+def _read_folder(folder: Path, scratch: Scratch, resources: ExitStack) -> list[Variable]:
+    """One file per sample, in natural order, along a new first axis."""
+    visible = [path for path in folder.iterdir() if not path.name.startswith((".", "~$"))]
+    kinds = Counter(path.suffix.lower() for path in visible if path.suffix.lower() in _SUFFIXES)
+    if not kinds:
+        raise InputError(f"it holds no file that ends in {', '.join(_SUFFIXES)}")
+    (suffix, _), *others = kinds.most_common()
+    if others and others[0][1] > 1:
+        raise InputError(f"it holds both {suffix} and {others[0][0]} files: keep one kind")
+    visible.sort(key=lambda path: natural_order(path.name))
+    members, notes = {}, []
+    if skipped := [path.name for path in visible if path.suffix.lower() != suffix]:
+        notes.append(
+            f"{len(skipped)} entries are not {suffix} files and are left out: {skipped[:3]}"
+        )
+    for path in visible:
+        if path.suffix.lower() == suffix:
+            # Each file is opened again when it is loaded: there may be more than can stay open.
+            with ExitStack() as briefly:
+                members[f"{path.name}:"] = [
+                    replace(variable, load=partial(_load_from, path, variable.name, scratch))
+                    for variable in open_file(path, scratch, briefly).listed
+                ]
+    stacked = stack_members(members, (len(members),), scratch)
+    return [replace(variable, notes=(*variable.notes, *notes)) for variable in stacked]
+
+
+def _load_from(path: Path, name: str, scratch: Scratch) -> Parts:
+    with ExitStack() as resources:
+        return open_file(path, scratch, resources).pick(name).load()
 
 
 @contextmanager

@@ -3,17 +3,22 @@
 from dataclasses import dataclass
 from typing import Any, cast
 
+import numpy as np
+from numpy.typing import NDArray
+
 from chanlab.errors import InputError
 from chanlab.pipelines.ingest.axes import ARRAY_AXES, Grids
 from chanlab.pipelines.ingest.variable import show_shape
+from chanlab.radio.layout import SUBCARRIERS_PER_RB
 from chanlab.radio.scenario import Pilots, Scenario
 from chanlab.radio.scenario_file import parse_scenario
+from chanlab.radio.spec import check_name
 
 DEFAULT_SCS_KHZ = 30.0
 DEFAULT_SNR_DB = (0.0, 5.0, 10.0, 15.0, 20.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ImportOptions:
     """Each field is the option of `chanlab data import` with the same name."""
 
@@ -21,15 +26,50 @@ class ImportOptions:
     axes: str
     var: str | None = None
     real: bool = False
+    slots: int = 1
     scs_khz: float | None = None
+    unused: tuple[int, ...] = ()
     snr_db: tuple[float, ...] = ()
     pilot_symbols: tuple[int, ...] = ()
     pilot_period: int | None = None
     pilot_offsets: tuple[int, ...] = ()
+    pilot_mask: str | None = None
+    received: str | None = None
+    sent: str | None = None
+    ls: str | None = None
+    noise_var: str | None = None
+    group: str | None = None
+    group_size: int | None = None
     seed: int = 0
 
+    def __post_init__(self) -> None:
+        check_name(self.name)
+        mistakes = {
+            "--received and --sent go together": bool(self.received) != bool(self.sent),
+            "give --ls, or --received with --sent, but not both": self.ls and self.received,
+            "--noise-var needs --ls or --received": self.noise_var and not self.is_recorded,
+            "a recording has its own SNR: leave out --snr-db": self.snr_db and self.is_recorded,
+            "--pilot-mask replaces the other --pilot options": self.pilot_mask and self.has_pattern,
+            "give --group or --group-size, but not both": self.group and self.group_size,
+            "--slots must be at least 1": self.slots < 1,
+            "--group-size must be at least 1": self.group_size is not None and self.group_size < 1,
+        }
+        for message, made in mistakes.items():
+            if made:
+                raise InputError(message)
 
-def scenario_for(channels: Grids, options: ImportOptions) -> Scenario:
+    @property
+    def is_recorded(self) -> bool:
+        return bool(self.ls or self.received)
+
+    @property
+    def has_pattern(self) -> bool:
+        return bool(self.pilot_symbols or self.pilot_offsets or self.pilot_period is not None)
+
+
+def scenario_for(
+    channels: Grids, options: ImportOptions, mask: NDArray[np.bool_] | None = None
+) -> Scenario:
     trajectories, slots, antennas, symbols, subcarriers = channels.shape
     polarisations, columns, rows = map(channels.size, ARRAY_AXES)
     if channels.size("antenna") > 1:
@@ -41,9 +81,10 @@ def scenario_for(channels: Grids, options: ImportOptions) -> Scenario:
             "symbols": symbols,
             "slots": slots,
             "scs_khz": DEFAULT_SCS_KHZ if options.scs_khz is None else options.scs_khz,
+            "unused_subcarriers": options.unused,
         },
         "antennas": {"polarisations": polarisations, "columns": columns, "rows": rows},
-        "pilots": _regular_pilots(symbols, options),
+        "pilots": _regular_pilots(symbols, options) if mask is None else _masked_pilots(mask),
         "channel": {"model": "imported"},
         "snr_db": options.snr_db or DEFAULT_SNR_DB,
         "trajectories": trajectories,
@@ -61,11 +102,34 @@ def scenario_for(channels: Grids, options: ImportOptions) -> Scenario:
 def _regular_pilots(symbols: int, options: ImportOptions) -> dict[str, Any]:
     """What the options leave open is as in `demo`; a single symbol is all pilots."""
     usual = Pilots() if symbols > 1 else Pilots(symbols=(0,), period=1, offsets=(0,))
+    if options.is_recorded and symbols > 1:
+        # Wrong pilots would read data symbols as pilots, or leave real ones out.
+        if not options.pilot_symbols:
+            raise InputError("say which symbols hold the recorded pilots, with --pilot-symbols")
+        if options.pilot_period is None and not options.pilot_offsets:
+            raise InputError(
+                "say which subcarriers hold the recorded pilots: --pilot-period 1 for all of "
+                "them, or --pilot-period with --pilot-offsets"
+            )
     if options.pilot_period is not None:
         period, offsets = options.pilot_period, options.pilot_offsets or (0,)
     elif options.pilot_offsets:
-        period, offsets = Pilots().period, options.pilot_offsets
+        period, offsets = SUBCARRIERS_PER_RB, options.pilot_offsets
     else:
         period, offsets = usual.period, usual.offsets
     fitting = [symbol for symbol in usual.symbols if symbol < symbols] or [0]
     return {"symbols": options.pilot_symbols or fitting, "period": period, "offsets": offsets}
+
+
+def _masked_pilots(mask: NDArray[np.bool_]) -> dict[str, Any]:
+    """A period where the mask has one, since models then serve other RB counts too."""
+    symbols = np.flatnonzero(mask.any(axis=(0, 2))).tolist()
+    rows = (mask[:1] if (mask == mask[0]).all() else mask)[:, symbols]
+    first = rows[0, 0]
+    if (rows == first).all():
+        for period in range(1, len(first) // 2 + 1):
+            if (first[period:] == first[:-period]).all():
+                offsets = np.flatnonzero(first[:period]).tolist()
+                return {"symbols": symbols, "period": period, "offsets": offsets}
+    positions = [[np.flatnonzero(row).tolist() for row in antenna] for antenna in rows]
+    return {"symbols": symbols, "positions": positions}

@@ -1,0 +1,94 @@
+"""List what a file holds, and draft the command that imports it."""
+
+import re
+import shlex
+from contextlib import ExitStack
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+
+from chanlab.pipelines.ingest.files import DataFile, open_file
+from chanlab.pipelines.ingest.variable import Scratch, Variable
+from chanlab.platform.datasets import Datasets
+from chanlab.platform.workspace import Workspace
+
+_CHANNEL_NAME = re.compile(r"(^|[./_])(h|hs|csi|cfr|chan|channels?)($|[_\d])", re.IGNORECASE)
+_REAL_PART = re.compile(r"real|(?<![a-z])re(?![a-z])", re.IGNORECASE)
+_COLUMNS_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class Listed:
+    name: str
+    shape: tuple[int, ...]
+    dtype: str | None
+    problem: str | None
+
+
+@dataclass(frozen=True)
+class Inspection:
+    format: str
+    variables: list[Listed]
+    command: str | None  # a draft: its axes follow from lengths alone, and `?` is for the user
+
+
+def inspect_file(workspace: Workspace, path: Path) -> Inspection:
+    with Datasets(workspace).staging() as scratch, ExitStack() as resources:
+        file = open_file(path, Scratch(scratch), resources)
+    shown = file.listed
+    if file.format == "CSV":
+        shown += [v for v in file.variables.values() if not v.listed][:_COLUMNS_SHOWN]
+    variables = [
+        Listed(v.name, v.shape, None if v.problem else v.dtype.name, v.problem) for v in shown
+    ]
+    return Inspection(file.format, variables, _command(file))
+
+
+def _command(file: DataFile) -> str | None:
+    arrays = [v for v in file.listed if not (v.problem or v.is_text) and prod(v.shape) > 1]
+    if not arrays:
+        return None
+    chosen = max(
+        arrays, key=lambda v: (bool(_CHANNEL_NAME.search(v.name)), v.is_complex, prod(v.shape))
+    )
+    var, is_complex = chosen.name, chosen.is_complex
+    if pair := _parts(chosen, arrays):
+        var, is_complex = pair, True
+    stem = file.path.resolve().stem.lower()
+    name = re.sub(r"[^a-z0-9_-]+", "-", stem).strip("-_")[:64] or "mine"
+    axes = ",".join(_draft_axes(chosen.shape, is_complex, file.format.startswith("MAT")))
+    options = ["--name", name, "--var", var, "--axes", axes]
+    return shlex.join(["chanlab", "data", "import", str(file.path), *options])
+
+
+def _parts(chosen: Variable, arrays: list[Variable]) -> str | None:
+    """REAL,IMAG, if `chosen` is one of two real variables named like that."""
+    by_name = {v.name.lower(): v for v in arrays if v.shape == chosen.shape and not v.is_complex}
+    for name, real in by_name.items():
+        imag = by_name.get(_REAL_PART.sub(lambda m: "imag" if m[0] == "real" else "im", name))
+        if imag not in (None, real) and chosen in (real, imag):
+            return f"{real.name},{imag.name}"
+    return None
+
+
+def _draft_axes(shape: tuple[int, ...], is_complex: bool, matlab: bool) -> list[str]:
+    names = ["_" if size == 1 else "?" for size in shape]
+
+    def unnamed() -> list[int]:
+        return [axis for axis, name in enumerate(names) if name == "?"]
+
+    def name_if_one(name: str, axes: list[int]) -> None:
+        if len(axes) == 1:
+            names[axes[0]] = name
+
+    if not is_complex:
+        name_if_one("complex", [axis for axis in unnamed() if shape[axis] == 2])
+    name_if_one("symbol", [axis for axis in unnamed() if shape[axis] == 14])
+    # Whole resource blocks, or the length of an FFT.
+    bands = [a for a in unnamed() if shape[a] % 12 == 0 or shape[a] in (64, 128, 256, 512, 1024)]
+    if len(bands) == 2 == len(unnamed()) and not matlab:
+        bands = bands[1:]  # Python's habit is to put samples first
+    name_if_one("subcarrier", bands)
+    if "subcarrier" in names:
+        name_if_one("sample", unnamed())
+    return names

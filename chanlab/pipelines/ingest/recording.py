@@ -1,0 +1,177 @@
+"""Observations that came with the channels: received and sent grids, or LS estimates."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from chanlab.errors import InputError
+from chanlab.pipelines.ingest.axes import Grids
+from chanlab.pipelines.ingest.quality import Mask
+from chanlab.pipelines.ingest.sources import Sources
+from chanlab.pipelines.ingest.variable import show_shape
+from chanlab.platform.shards import EXCLUDED, shard_size
+from chanlab.radio.arrays import Complex, Index, Real, energy, to_db
+from chanlab.radio.layout import PilotLayout
+
+_AXES = "[trajectory, slot, antenna, symbol, subcarrier]"
+
+
+def pilot_mask(sources: Sources) -> Mask | None:
+    """[antenna, symbol, subcarrier]; None where the --pilot options or their defaults decide."""
+    options = sources.options
+    if options.pilot_mask is not None:
+        return _constant_mask(sources.grids(options.pilot_mask, may_be_real=True), sources)
+    if options.has_pattern or not options.is_recorded:
+        return None
+    if sources.channels.shape[3] == 1 and options.ls:
+        return None
+    # Data symbols look like pilots, so only zeros around them can tell where the pilots are.
+    if options.sent is not None:
+        sent = sources.grids(options.sent, may_be_real=True)
+        used = np.delete(sent.read(0, 1), [k for k in options.unused if k < sent.shape[4]], axis=4)
+        if sent.shape[3] == 1 or (used == 0).mean() >= 0.5:
+            return _constant_mask(sent, sources)
+    raise InputError(
+        "say where the recorded pilots are: --pilot-mask VAR, or --pilot-symbols with "
+        "--pilot-period and --pilot-offsets (--pilot-period 1 for whole symbols)"
+    )
+
+
+def _constant_mask(grids: Grids, sources: Sources) -> Mask:
+    _check_fit(grids, sources, broadcast=(0, 1, 2))
+    first, step = grids.read(0, 1)[0, 0] != 0, shard_size(grids.shape[1:])
+    for start in range(0, grids.shape[0], step):
+        differs = ((grids.read(start, start + step) != 0) != first).any(axis=(1, 2, 3, 4))
+        if differs.any():
+            raise InputError(
+                f"the pilots in {grids.variable.name} move: sample {start + differs.argmax()} "
+                "differs from the first slot. Import each pattern as a dataset of its own"
+            )
+    if not first.any():
+        raise InputError(f"{grids.variable.name} marks no pilot")
+    return first
+
+
+def _check_fit(grids: Grids, sources: Sources, broadcast: tuple[int, ...]) -> None:
+    expected = sources.channels.shape
+    for axis, size in enumerate(grids.shape):
+        if size != expected[axis] and not (size == 1 and axis in broadcast):
+            raise InputError(
+                f"as {_AXES}, {grids.variable.name} is {show_shape(grids.shape)} and the channels "
+                f"are {show_shape(expected)}: name its axes as {grids.variable.name}@AXES"
+            )
+
+
+@dataclass
+class Recording:
+    """Reads the LS estimates, and compares them with the truth on the way."""
+
+    sources: Sources
+    layout: PilotLayout
+    _error: list[Real] = field(default_factory=list)  # mean |LS - truth|^2, [trajectory]
+    _gain: list[Complex] = field(default_factory=list)  # sum of LS conj(truth), and of |truth|^2
+
+    def __post_init__(self) -> None:
+        sources, options = self.sources, self.sources.options
+        self._values = sources.grids(options.ls or options.received or "")
+        self._sent = sources.grids(options.sent, may_be_real=True) if options.sent else None
+        mask, shape = self.layout.pilot_mask, self._values.shape
+        # LS estimates may come without the grid around them: symbol by symbol, in order.
+        counts = mask.sum(axis=(1, 2))
+        self._packed = (
+            options.ls is not None
+            and shape[:3] == sources.channels.shape[:3]
+            and shape[3] in (1, len(self.layout.pilot_symbols))
+            and bool((counts == shape[3] * shape[4]).all())
+        )
+        if not self._packed:
+            _check_fit(self._values, sources, broadcast=(2,) if self._sent else ())
+        if self._sent:
+            _check_fit(self._sent, sources, broadcast=(0, 1, 2))
+        self._given = self._given_noise_var()
+
+    def read(self, start: int, truth: Complex, power: Real) -> Complex:
+        """The observations of `truth`, which begins at trajectory `start`."""
+        mask, stop = self.layout.pilot_mask, start + len(truth)
+        values = self._values.read(start, stop)
+        if self._packed:
+            pilots = values.reshape(*truth.shape[:2], -1)
+        else:
+            pilots = np.broadcast_to(values, truth.shape)[:, :, mask]
+        with np.errstate(all="ignore"):  # what is not finite is reported with the other faults
+            if self._sent:
+                pilots = pilots / self._sent_pilots(self._sent, start, truth)
+            clean = truth[:, :, mask]
+            self._error.append(energy(pilots - clean, 1) / clean[0].size)
+            products = [(x * clean.conj()).sum(axis=(1, 2)) / power for x in (pilots, clean)]
+            self._gain.append(np.stack(products, axis=1))
+            grid = np.zeros(truth.shape, pilots.dtype)
+            grid[:, :, mask] = pilots
+            return self.layout.complete(self.layout.at_pilots(grid))
+
+    @property
+    def finite(self) -> Mask:
+        return np.isfinite(np.concatenate(self._error))
+
+    def noise_var(self, power: Real, splits: Index, warnings: list[str]) -> Real:
+        """Relative to each trajectory's power; 0 for those that are left out."""
+        usable = splits != EXCLUDED
+        error, power = np.concatenate(self._error)[usable], power[usable]
+        pilots = self.layout.pilot_mask.sum() * self.sources.channels.shape[1]
+        measured = _measured(error, power, splits[usable] == 0, pilots)
+        relative = np.zeros(len(splits))
+        relative[usable] = measured if self._given is None else self._given[usable] / power
+        if abs(gap := to_db(relative[usable].mean()) - to_db(measured.mean())) > 1:
+            warnings.append(
+                f"--noise-var is {gap:+.1f} dB from the error of the LS estimates against the "
+                "truth: it should be the variance of one LS estimate, in the file's units"
+            )
+        cross, own = np.concatenate(self._gain)[usable].sum(axis=0)
+        gain = cross / own if own else 0
+        if abs(gain - 1) > 0.1 + 4 * np.sqrt(measured.mean() / (pilots * len(error))):
+            warnings.append(
+                f"the LS estimates are {abs(gain):.3g} times the truth, turned by "
+                f"{np.angle(gain, deg=True):.0f} degrees, where 1 and 0 are expected: check the "
+                "pilots' places, their amplitude and the axes"
+            )
+        return relative
+
+    def _sent_pilots(self, sent: Grids, start: int, truth: Complex) -> Complex:
+        first = start if sent.shape[0] > 1 else 0
+        grid = np.broadcast_to(sent.read(first, first + len(truth)), truth.shape)
+        pilots = grid[:, :, self.layout.pilot_mask]
+        if (silent := ~pilots.any(axis=(0, 1))).any() and pilots.any():
+            _, symbol, subcarrier = np.argwhere(self.layout.pilot_mask)[silent.argmax()]
+            raise InputError(
+                f"{sent.variable.name} is zero at symbol {symbol}, subcarrier {subcarrier}, where "
+                "a pilot should be (indices start at 0): check the pilot options, or --unused"
+            )
+        return pilots
+
+    def _given_noise_var(self) -> Real | None:
+        given = self.sources.options.noise_var
+        if given is None:
+            return None
+        try:
+            values = np.full((self.sources.channels.shape[0], 1), float(given))
+        except ValueError:
+            values = self.sources.per_sample(given)
+        if values.dtype.kind not in "fiu" or not (np.isfinite(values) & (values >= 0)).all():
+            raise InputError(
+                f"--noise-var {given} must be a power, finite and not negative: not dB"
+            )
+        return values.mean(axis=1, dtype=np.float64)
+
+
+def _measured(error: Real, power: Real, training: Mask, pilots: int) -> Real:
+    """The noise variance over the power, from the errors of the LS estimates.
+
+    Where the trajectories share one SNR or one noise floor, the training data's mean stands for
+    all: an estimator is then told nothing about the noise that its own sample happened to draw.
+    """
+    by_chance = 1.5 / np.sqrt(pilots)  # the mean of n exponentials varies by 1 / sqrt(n)
+    for unit in (power, np.ones_like(power)):
+        level = (error / unit)[training].mean()
+        if np.std(error / unit) <= by_chance * level:
+            return level * unit / power
+    return error / power

@@ -1,0 +1,128 @@
+"""The variables of an import: the channels, and those that accompany them."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from itertools import combinations, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chanlab.errors import InputError
+from chanlab.pipelines.ingest.axes import Grids, name_axes
+from chanlab.pipelines.ingest.files import DataFile, open_file
+from chanlab.pipelines.ingest.options import ImportOptions
+from chanlab.pipelines.ingest.variable import Variable, show_shape
+
+
+@dataclass
+class Sources:
+    file: DataFile
+    options: ImportOptions
+    resources: ExitStack
+    notes: list[str] = field(default_factory=list)  # on how the variables were read
+    channels: Grids = field(init=False)
+
+    def __post_init__(self) -> None:
+        variable, slots = self.file.pick(self.options.var), self.options.slots
+        self.notes += variable.notes
+        self.channels = Grids(variable, name_axes(variable, self.options.axes), slots)
+        self._require_complex(self.channels)
+        samples = self.channels.size("sample")
+        if slots > samples:
+            raise InputError(f"--slots {slots} needs as many samples, and there are {samples}")
+        if samples % slots:
+            self.notes.append(f"the last {samples % slots} samples fill no trajectory: left out")
+
+    def grids(self, reference: str, *, may_be_real: bool = False) -> Grids:
+        """VAR or VAR@AXES. Without axes, they are those of the channels, in the same order."""
+        name, _, axes = (
+            (reference, "", "") if self._is_file(reference) else reference.partition("@")
+        )
+        variable = self._variable(name)
+        named = name_axes(variable, axes or self._axes_like_channels(variable))
+        grids = Grids(variable, named)
+        if not may_be_real:
+            self._require_complex(grids)
+        samples, expected = grids.size("sample"), self.channels.size("sample")
+        if samples not in (1, expected):
+            raise InputError(f"{name} has {samples} samples, and the channels have {expected}")
+        return Grids(variable, named, self.options.slots if samples > 1 else 1)
+
+    def per_sample(self, reference: str) -> NDArray[Any]:
+        """A variable with one value for each sample, as [trajectory, sample within it]."""
+        variable, samples = self._variable(reference), self.channels.size("sample")
+        sample_axes = [axis.size for axis in self.channels.axes if axis.name == "sample"]
+        if variable.is_complex or _long(variable.shape) not in ([], [samples], _long(sample_axes)):
+            raise InputError(
+                f"{reference} must hold one real value for each of the {samples} samples, and it "
+                f"is {show_shape(variable.shape)} of {variable.dtype.name}"
+            )
+        return self._by_trajectory(np.broadcast_to(variable.load().real.ravel(), samples))
+
+    def groups(self) -> NDArray[Any] | None:
+        """Labels that the splits must keep together, [trajectory, sample within it]."""
+        if self.options.group is not None:
+            return self.per_sample(self.options.group)
+        if self.options.group_size is not None:
+            samples = np.arange(self.channels.size("sample"))
+            return self._by_trajectory(samples // self.options.group_size)
+        return None
+
+    def _by_trajectory(self, values: NDArray[Any]) -> NDArray[Any]:
+        count, slots = self.channels.shape[0], self.options.slots
+        return values[: count * slots].reshape(count, slots)
+
+    def _variable(self, reference: str) -> Variable:
+        """A variable of the channels' file, or else FILE or FILE:VAR."""
+        path, _, name = reference.rpartition(":")
+        if self._is_file(reference):
+            variable = self._open(reference).pick(None)
+        elif path and self._is_file(path):
+            variable = self._open(path).pick(name)
+        else:
+            variable = self.file.pick(reference)
+        self.notes += variable.notes
+        return variable
+
+    def _is_file(self, reference: str) -> bool:
+        known = reference.lstrip("/") in self.file.variables
+        return not known and ("." in reference or "/" in reference) and _exists(reference)
+
+    def _open(self, path: str) -> DataFile:
+        return open_file(Path(path).expanduser(), self.file.scratch, self.resources)
+
+    def _axes_like_channels(self, variable: Variable) -> str:
+        entries, shape = self.options.axes.split(","), self.channels.variable.shape
+        named = [(entry, size) for entry, size in zip(entries, shape, strict=True) if size > 1]
+        sizes = _long(variable.shape)
+        fits = (fit for fit in combinations(named, len(sizes)) if [n for _, n in fit] == sizes)
+        if len(found := list(islice(fits, 2))) == 1:
+            names = (entry for entry, _ in found[0])
+            return ",".join(next(names) if size > 1 else "_" for size in variable.shape)
+        if len(variable.shape) == len(shape):
+            return self.options.axes
+        raise InputError(
+            f"{variable.name} is {show_shape(variable.shape)} and the channels are "
+            f"{show_shape(shape)}: name its axes, as in {variable.name}@sample,symbol,subcarrier"
+        )
+
+    def _require_complex(self, grids: Grids) -> None:
+        if not (grids.is_complex or self.options.real):
+            raise InputError(
+                f"{grids.variable.name} holds real numbers. Say where the imaginary parts are: "
+                "name an axis of 2 'complex', write 'subcarrier:complex' for interleaved parts, "
+                "or give two variables as REAL,IMAG. If there are none, add --real"
+            )
+
+
+def _long(shape: Any) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def _exists(path: str) -> bool:
+    try:
+        return Path(path).expanduser().exists()
+    except (OSError, RuntimeError):
+        return False

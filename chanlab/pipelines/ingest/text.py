@@ -1,0 +1,224 @@
+"""CSV and its relatives, as NumPy, pandas, MATLAB and spreadsheets of any locale write them."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chanlab.errors import InputError, TooLargeError
+from chanlab.pipelines.ingest.variable import Scratch, Variable, labels, numeric
+
+Row = tuple[int, list[str]]  # the line number, and the cells
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_DELIMITERS = "\t;|, "  # a comma may be a decimal mark beside any of those before it
+_LINE_CHARACTERS = 2**25
+_LOOKAHEAD = 20
+_IMAGINARY = str.maketrans("iIJ\N{MINUS SIGN}\N{EN DASH}", "jjj--")
+_MISSING = {"", "na", "n/a", "#n/a", "null"}
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def text_encoding(start: bytes) -> str | None:
+    """How a file that begins like this is encoded, or None if it is not text."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if b"\0" not in start:
+        return None if re.search(rb"[\x01-\x08\x0e-\x19]", start) else "utf-8-sig"
+    for encoding, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high.count(0) > 0.8 * len(high) and start.count(0) < 0.6 * len(start):
+            return encoding
+    return None
+
+
+def read_text(path: Path, scratch: Scratch, resources: ExitStack) -> list[Variable]:
+    """`table` has every column of numbers; each column is a variable too, by its heading."""
+    with path.open("rb") as raw:
+        encoding = text_encoding(raw.read(128))
+    # Numbers read the same in every code page, and labels only have to stay distinct.
+    errors = "backslashreplace" if encoding == "utf-8-sig" else "strict"
+    with path.open(encoding=encoding, errors=errors) as file:
+        rows = _rows(_lines(file))
+        head = list(islice(rows, _LOOKAHEAD))
+        start = _first_data_row(head)
+        table = _Table.after(head[:start], head[start:])
+        pieces = (table.parse(*row).tobytes() for row in chain(head[start:], rows))
+        values = scratch.spool(pieces).view(np.complex128).reshape(-1, len(table.numbers))
+    return table.variables(values)
+
+
+def _lines(file: TextIO) -> Iterator[tuple[int, str]]:
+    for number, line in enumerate(iter(partial(file.readline, _LINE_CHARACTERS), ""), 1):
+        if len(line) == _LINE_CHARACTERS:
+            raise TooLargeError(f"line {number} is past the limit of 32 million characters")
+        if not line.isascii():
+            line = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", line))
+        if line.strip(' \t\n\x1a,;|"'):
+            yield number, line.rstrip("\n\x1a")
+
+
+def _rows(lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
+    head = list(islice(lines, _LOOKAHEAD))
+    if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0][1], re.IGNORECASE)):
+        delimiter, head = declared[1], head[1:]
+    else:
+        delimiter = _delimiter([line for _, line in head[-3:]])
+    for number, line in chain(head, lines):
+        yield number, _cells(line, delimiter)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":  # the spaces in `1 + 2i` separate nothing
+        return re.sub(r"(?<=[\d.]) +([+-]) +", r"\1", line).lstrip("#% ").split()
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that gives the most numbers. `1,5;2,5` splits at commas too, but not as cleanly."""
+
+    def numbers_share(delimiter: str) -> tuple[bool, float]:
+        cells = [cell for line in lines for cell in _cells(line, delimiter) if cell]
+        return len(cells) > len(lines), sum(map(_is_number, cells)) / max(len(cells), 1)
+
+    return max(_DELIMITERS, key=lambda mark: (min(numbers_share(mark)), mark != " "))
+
+
+def _number(cell: str) -> complex:
+    try:
+        return complex(cell)
+    except ValueError:
+        if cell.lower() in _MISSING:
+            return complex("nan")
+    # Spaces may stand around a sign, but those between digits could hide two numbers.
+    text = re.sub(r"\s*([-+()]|[ij]$)\s*", r"\1", cell.lstrip("'").translate(_IMAGINARY))
+    if not re.search(r"\d|nan|jnf", text.lower()):  # a heading `i` is not the square root of -1
+        raise ValueError(cell)
+    text = text.replace("jnf", "inf").replace("+-", "-").replace("*j", "j").replace(",", ".")
+    return complex(text)
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        _number(cell)
+    except ValueError:
+        return False
+    return cell.lower() not in _MISSING and cell.lower() != "j"
+
+
+def _first_data_row(head: list[Row]) -> int:
+    """Titles, comments and headings come first. pandas heads its columns 0, 1, 2, ..."""
+    for index, (_, cells) in enumerate(head):
+        filled = [cell for cell in cells if cell]
+        counts = len(filled) > 2 and filled == [str(n) for n in range(len(filled))]
+        counts &= not any(cell.isdigit() for _, later in head[index + 1 :] for cell in later[1:])
+        comment = cells[0].startswith(("#", "%")) and cells[0].lower() not in _MISSING
+        if any(map(_is_number, filled)) and not (counts or comment):
+            return index
+    raise InputError("it is text, but no row of numbers comes in its first 20 lines")
+
+
+@dataclass
+class _Table:
+    names: list[str]
+    numbers: list[int]  # which columns hold them
+    words: dict[int, list[str]]  # the other columns
+    headed: bool
+    is_complex: bool = False
+    # For each decimal mark, where it was first seen; and whether it could only be one.
+    marks: dict[str, str] = field(default_factory=dict)
+    surely_decimal: bool = False
+
+    @classmethod
+    def after(cls, above: list[Row], rows: list[Row]) -> "_Table":
+        width = max(_filled_width(cells) for _, cells in rows)
+        heading = above[-1][1] if above and _filled_width(above[-1][1]) == width else []
+        names = [name.lstrip("#% ") for name in heading[:width]] or [""] * width
+        distinct = [name if names.count(name) == 1 else "" for name in names]
+        columns = [[cell for _, row in rows for cell in row[c : c + 1]] for c in range(width)]
+        # One number makes a column numeric, so that a mistyped cell is an error, not a label.
+        numbers = [c for c, cells in enumerate(columns) if any(map(_is_number, cells))]
+        words: dict[int, list[str]] = {c: [] for c in range(width) if c not in numbers}
+        names = [name or f"column{c + 1}" for c, name in enumerate(distinct)]
+        return cls(names, numbers, words, bool(heading))
+
+    def parse(self, line: int, cells: list[str]) -> NDArray[Any]:
+        if len(cells) < len(self.names) or any(cells[len(self.names) :]):
+            raise InputError(
+                f"line {line} has {_filled_width(cells)} values where others have "
+                f"{len(self.names)}: is the file cut short, or is this line not data?"
+            )
+        for column, words in self.words.items():
+            words.append(cells[column])
+        chosen = [cells[column] for column in self.numbers]
+        try:
+            values = np.array(list(map(_number, chosen)))
+        except ValueError:
+            bad = next(c for c in chosen if not _is_number(c) and c.lower() not in _MISSING)
+            raise InputError(
+                f"line {line}: {bad[:40]!r} is not a number such as 1.5, 1,5, 2e-3 or 1+2i"
+            ) from None
+        text = " ".join(chosen)
+        self.is_complex = self.is_complex or bool(re.search(r"[\d.* ][ijIJ]\b", text))
+        for mark in ".,":
+            if mark in text and mark not in self.marks:
+                cell = next(cell for cell in chosen if mark in cell)
+                self.marks[mark] = f"{cell!r} in line {line}"
+        self.surely_decimal = self.surely_decimal or any(
+            "," in cell and not _THOUSANDS.fullmatch(cell) for cell in chosen
+        )
+        return values
+
+    def variables(self, values: NDArray[Any]) -> list[Variable]:
+        if len(self.marks) > 1 or ("," in self.marks and not self.surely_decimal):
+            raise InputError(
+                f"a mark in {' and '.join(self.marks.values())} may separate thousands or "
+                "decimals: save the numbers without thousands separators"
+            )
+        values = values if self.is_complex else values.real
+        columns = [
+            _array(self.names[column], values[:, place])
+            for place, column in enumerate(self.numbers)
+        ]
+        texts = [
+            labels(self.names[column], (len(words),), partial(np.array, words))
+            for column, words in self.words.items()
+        ]
+        singles = [replace(variable, listed=False) for variable in columns + texts]
+        return [*singles, self._whole(values)]
+
+    def _whole(self, values: NDArray[Any]) -> Variable:
+        first, notes = self.names[self.numbers[0]], []
+        counts = len(values) > 2 and bool((np.diff(values[:, 0]) == 1).all())
+        stems = [re.sub(r"\d+", "", name) for name in self.names]
+        if counts and self.headed and values.shape[1] > 1 and stems.count(stems[0]) == 1:
+            values = values[:, 1:]
+            notes.append(f"the column {first!r} counts the rows and is left out")
+        if self.words:
+            names = ", ".join(repr(self.names[column]) for column in self.words)
+            notes.append(f"columns without numbers are left out: {names}")
+        return replace(_array("table", values), notes=tuple(notes))
+
+
+def _array(name: str, values: NDArray[Any]) -> Variable:
+    return numeric(name, values.shape, values.dtype, lambda: values)
+
+
+def _filled_width(cells: list[str]) -> int:
+    return max((place + 1 for place, cell in enumerate(cells) if cell), default=0)
