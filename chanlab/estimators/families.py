@@ -15,6 +15,7 @@ _BUILT_IN = {
     "ls": "chanlab.estimators.ls:LeastSquares",
     "practical": "chanlab.estimators.practical:Practical",
     "lmmse": "chanlab.estimators.lmmse.family:Lmmse",
+    "bayes": "chanlab.estimators.bayes.family:Bayes",
     "graphnet": "chanlab.estimators.graphnet.family:GraphNet",
     "channelnet": "chanlab.estimators.channelnet:ChannelNet",
     "cnn": "chanlab.estimators.cnn:Cnn",

@@ -1,0 +1,213 @@
+"""The `bayes` family: what is learned for each subcarrier spacing, and how it is stored."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+
+import numpy as np
+from pydantic import Field
+
+from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
+from chanlab.estimators.bayes import seeds
+from chanlab.estimators.bayes.bank import Bank, Hypotheses
+from chanlab.estimators.bayes.mixture import Mixture, learn_mixture
+from chanlab.estimators.lmmse import statistics
+from chanlab.estimators.lmmse.family import design_snr_db, nearest_spacing, other_shape
+from chanlab.estimators.lmmse.spectrum import DelaySpectrum
+from chanlab.estimators.lmmse.statistics import Snapshots
+from chanlab.estimators.space import FloatRange, IntRange, SearchSpace, Value
+from chanlab.radio.arrays import Complex, Real, from_db
+from chanlab.radio.channel_set import ChannelSet
+from chanlab.radio.factored import root_of
+from chanlab.radio.layout import PilotLayout
+from chanlab.radio.observation import Observation
+from chanlab.radio.scenario import Scenario
+
+# The bank's memory grows with the square of these.
+_LONGEST_WINDOW = 256  # symbols
+_WIDEST_JOINT = 2048  # antennas times subcarriers, where antennas differ in their pilots
+_WIDEST_UNTRAINED = 624  # subcarriers, or the scenario's own if that is more
+_ADAPTED_DOPPLERS = 6
+# Snapshot values that each candidate is scored on.
+_SCORED_VALUES = 2**21
+
+
+class Bayes(Estimator):
+    """A bank of factored LMMSE filters, weighted by their likelihood for the pilots at hand."""
+
+    name = "bayes"
+    kind = "Bayesian"
+
+    class Settings(Hyperparameters):
+        profiles: int = Field(default=64, ge=0, le=512)  # learned, beside the generic ones
+        correlations: int = Field(default=8, ge=0, le=64)  # learned antenna correlations
+        history: int = Field(default=5, ge=0, le=15)  # past slots
+        # Sets each filter's rank: modes are kept down to this far below the channel's power.
+        depth_db: float = Field(default=35.0, ge=10, le=70)
+        shortlist: int = Field(default=4, ge=1, le=32)  # filters that are run in full
+        sparse: bool = True  # whether to add a hypothesis of the paths that the pilots show
+
+    def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
+        super().__init__(scenario, settings)
+        self._slots = min(
+            self.settings.history + 1,
+            scenario.grid.slots,
+            _LONGEST_WINDOW // scenario.grid.symbols,
+        )
+        self._tolerance = float(from_db(-self.settings.depth_db))
+        self.load_tensors({})
+
+    @classmethod
+    def unsupported(cls, scenario: Scenario) -> str | None:
+        return _too_wide_to_join(scenario.layout())
+
+    def unsupported_layout(self, layout: PilotLayout) -> str | None:
+        widest = max(_WIDEST_UNTRAINED, self.scenario.grid.subcarriers)
+        if layout.subcarriers > widest:
+            return f"it takes up to {widest} subcarriers; train it on the wider band"
+        return other_shape(self.scenario, layout) or _too_wide_to_join(layout)
+
+    @classmethod
+    def search_space(cls, scenario: Scenario) -> SearchSpace:
+        design_db = design_snr_db(scenario)
+        space: SearchSpace = {
+            "profiles": IntRange(4, 160, log=True),
+            "depth_db": FloatRange(design_db - 5, design_db + 20),
+            "shortlist": IntRange(1, 8),
+        }
+        if scenario.antennas.count > 1:
+            space["correlations"] = IntRange(1, 24, log=True)
+        if scenario.grid.slots > 1:
+            space["history"] = IntRange(0, min(scenario.grid.slots - 1, 9))
+        return space
+
+    @classmethod
+    def first_guess(cls, scenario: Scenario) -> dict[str, Value]:
+        return super().first_guess(scenario) | {
+            "history": min(scenario.grid.slots - 1, 5),
+            "depth_db": design_snr_db(scenario) + 15,
+        }
+
+    def fit(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
+        by_spacing = statistics.snapshots_by_spacing(train, self._slots, budget.seed)
+        learned = {}
+        for layout, cuts in by_spacing.items():
+            # The rest of the time is for building the bank and for scoring.
+            end = time.monotonic() + 0.6 * (budget.seconds or np.inf) / len(by_spacing)
+            held_out = Snapshots.of(validation, layout, self._slots, budget.seed) or cuts
+            tensors = self._learn(layout, cuts, held_out, lambda end=end: time.monotonic() < end)
+            learned |= {f"{layout.scs_khz}/{name}": tensor for name, tensor in tensors.items()}
+        self.load_tensors(learned)
+
+    def tensors(self) -> Tensors:
+        return self._learned
+
+    def load_tensors(self, tensors: Tensors) -> None:
+        self._learned = tensors
+        self._bank = lru_cache(maxsize=8)(self._build)
+
+    def estimate_noise(self, observation: Observation) -> Real:
+        return self._bank(observation.layout).estimate_noise(observation.values)
+
+    def estimate_normalised(
+        self, observation: Observation, noise_var: Real
+    ) -> tuple[Complex, Real]:
+        return self._bank(observation.layout).estimate(observation.values, noise_var)
+
+    def _learn(
+        self,
+        layout: PilotLayout,
+        cuts: Snapshots,
+        held_out: Snapshots,
+        has_time: Callable[[], bool],
+    ) -> Tensors:
+        """On each axis the seeds are the pooled covariance, generic ones, then candidates."""
+        settings, floor = self.settings, float(from_db(-design_snr_db(self.scenario)))
+
+        def learn(axis: str, generic: list[Complex], others: list[Complex], size: int) -> Mixture:
+            train, other = (_thinned(getattr(each, axis)) for each in (cuts, held_out))
+            return learn_mixture(
+                train, other, generic + others, len(generic), size, floor, has_time
+            )
+
+        spectrum = statistics.delay_spectrum(cuts.frequency, layout)
+        pooled = statistics.frequency_root(
+            cuts.frequency, held_out.frequency, spectrum, layout, floor
+        )
+        spectra = [spectrum, *seeds.generic_spectra(layout)]
+        generic = [pooled, *(each.root(layout, self._tolerance) for each in spectra[1:])]
+        others = []
+        for candidate in seeds.candidate_spectra(layout, cuts.frequency):
+            if has_time():
+                spectra.append(candidate)
+                others.append(candidate.root(layout, self._tolerance))
+        mixture = learn("frequency", generic, others, settings.profiles)
+        # A spectrum is stored in place of its root: it is far smaller, and fits any band.
+        tensors = _stored("frequency", mixture.weights, {0: pooled} | mixture.adapted)
+        tensors |= {f"spectrum/{i}": spectra[seed].table for i, seed in enumerate(mixture.seeds)}
+
+        generic = [
+            root_of(statistics.covariance(cuts.time)),
+            *seeds.time_roots(layout, self._slots),
+        ]
+        mixture = learn("time", generic, [], _ADAPTED_DOPPLERS)
+        tensors |= _stored("time", mixture.weights, {0: generic[0]} | mixture.adapted)
+
+        if layout.antennas > 1:
+            generic = [
+                statistics.antenna_root(cuts.antenna),
+                np.eye(layout.antennas, dtype=complex),
+            ]
+            others = seeds.candidate_antenna_roots(layout)
+            mixture = learn("antenna", generic, others, settings.correlations)
+            roots = {i: (generic + others)[seed] for i, seed in enumerate(mixture.seeds)}
+            tensors |= _stored("antenna", mixture.weights, roots | mixture.adapted)
+        return tensors
+
+    def _build(self, layout: PilotLayout) -> Bank:
+        scs_khz, learned = nearest_spacing(self._learned, layout.scs_khz)
+        generic = seeds.generic_spectra(layout)
+        dopplers = seeds.time_roots(layout, self._slots)
+        time_ = _hypotheses(learned, "time", [dopplers[len(dopplers) // 3], *dopplers])
+        antenna = _hypotheses(learned, "antenna", [np.eye(layout.antennas)])
+
+        def frequency_root(index: int) -> Complex:
+            root = learned.get(f"frequency/{index}", np.empty(0))
+            if scs_khz == layout.scs_khz and len(root) >= layout.subcarriers:
+                return root[: layout.subcarriers]
+            table = learned.get(f"spectrum/{index}")
+            spectrum = generic[index] if table is None else DelaySpectrum.from_table(table)
+            return spectrum.root(layout, self._tolerance)
+
+        weights = learned.get("frequency/weights", np.ones(len(generic)))
+        frequency = Hypotheses([frequency_root(i) for i in range(len(weights))], weights)
+        return Bank(
+            layout, time_, antenna, frequency, self.settings.shortlist, self.settings.sparse
+        )
+
+
+def _too_wide_to_join(layout: PilotLayout) -> str | None:
+    if layout.shares_pilots or layout.antennas * layout.subcarriers <= _WIDEST_JOINT:
+        return None
+    return (
+        f"antennas with different pilots are filtered jointly, up to {_WIDEST_JOINT} antennas "
+        "times subcarriers; lmmse has no such limit"
+    )
+
+
+def _thinned(snapshots: Complex) -> Complex:
+    count = max(2, _SCORED_VALUES // (len(snapshots) * snapshots.shape[2]))
+    return np.ascontiguousarray(snapshots[:, :count])
+
+
+def _stored(axis: str, weights: Real, roots: Mapping[int, Complex]) -> Tensors:
+    single = {f"{axis}/{index}": root.astype(np.complex64) for index, root in roots.items()}
+    return {f"{axis}/weights": weights, **single}
+
+
+def _hypotheses(learned: Tensors, axis: str, generic: Sequence[Complex]) -> Hypotheses:
+    """The stored roots of an axis, with generic ones in the places that have none."""
+    weights = learned.get(f"{axis}/weights", np.ones(len(generic)))
+    names = [f"{axis}/{index}" for index in range(len(weights))]
+    roots = [learned[name] if name in learned else generic[i] for i, name in enumerate(names)]
+    return Hypotheses(roots, weights)
