@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import chanlab
-from chanlab.cli import data, demo, listings, models, reproduce, serve, sweep
+from chanlab.cli import data, demo, listings, models, pilots, reproduce, serve, sweep
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -43,4 +43,5 @@ app.command()(models.leaderboard)
 app.command()(models.promote)
 app.command()(models.rollback)
 app.command()(reproduce.reproduce)
+app.add_typer(pilots.app, name="pilots")
 app.command()(serve.serve)

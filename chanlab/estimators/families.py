@@ -9,7 +9,7 @@ from chanlab.radio.spec import check_name
 
 ENTRY_POINT_GROUP = "chanlab.families"
 # Part of every sweep whose scenario they can handle.
-BASELINES = ("ls", "practical", "lmmse")
+BASELINES = ("ls", "practical", "lmmse", "threshold")
 
 _BUILT_IN = {
     "ls": "chanlab.estimators.ls:LeastSquares",
@@ -20,6 +20,8 @@ _BUILT_IN = {
     "channelnet": "chanlab.estimators.channelnet:ChannelNet",
     "cnn": "chanlab.estimators.cnn:Cnn",
     "vit": "chanlab.estimators.vit.family:Vit",
+    "threshold": "chanlab.estimators.threshold:Threshold",
+    "bem": "chanlab.estimators.bem:Bem",
 }
 
 

@@ -8,13 +8,14 @@ from typing import Any
 from pydantic import ValidationError
 
 from chanlab.errors import InputError, NotFoundError, TooLargeError, suggest
+from chanlab.radio.block.scenario import BlockScenario
 from chanlab.radio.plain_yaml import read_yaml
 from chanlab.radio.scenario import AnyScenario, Scenario
 from chanlab.radio.spec import describe
 
 MAX_BYTES = 2**20
 _PRESETS = Path(__file__).with_name("presets")
-_WAVEFORMS: dict[str, type[AnyScenario]] = {"ofdm": Scenario}
+_WAVEFORMS: dict[str, type[AnyScenario]] = {"ofdm": Scenario, "block": BlockScenario}
 
 
 def preset_names() -> list[str]:

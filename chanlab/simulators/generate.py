@@ -19,6 +19,7 @@ _MODULES = {
     ("ofdm", "uma"): "ray_models",
     ("ofdm", "umi"): "ray_models",
     ("ofdm", "rma"): "ray_models",
+    ("block", "jakes"): "block",
 }
 
 

@@ -11,17 +11,21 @@ from typing import Any, Literal
 import numpy as np
 
 from chanlab.radio.arrays import Complex, from_db
+from chanlab.radio.block import BlockScenario
 from chanlab.radio.channel_set import Batch, ChannelSet
 from chanlab.radio.channel_spec import RayChannel, TdlChannel
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.measures import Errors, measure_batches
 from chanlab.radio.scenario import AnyScenario, Scenario
+from chanlab.simulators import block_limit
 from chanlab.simulators.ray_filter import RayFilter
 from chanlab.simulators.tap_filter import TapFilter, joint_factor_fits
 
 
 def limit_kind(scenario: AnyScenario) -> Literal["limit", "reference"] | None:
     """What `limit_errors` is for this scenario; None if it has none."""
+    if isinstance(scenario, BlockScenario):
+        return block_limit.kind(scenario)
     if not isinstance(scenario, Scenario):
         return None
     channel = scenario.channel
@@ -37,6 +41,8 @@ def limit_kind(scenario: AnyScenario) -> Literal["limit", "reference"] | None:
 
 def limit_errors(channels: ChannelSet[Any], snr_db: Sequence[float] | None = None) -> Errors | None:
     """The limit's errors on the observations that `measure` gives an estimator."""
+    if isinstance(channels.scenario, BlockScenario):
+        return block_limit.errors(channels, snr_db)
     if limit_kind(channels.scenario) is None:
         return None
     return _joined(
@@ -47,8 +53,10 @@ def limit_errors(channels: ChannelSet[Any], snr_db: Sequence[float] | None = Non
 def expected_limit_errors(
     channels: ChannelSet[Any], snr_db: Sequence[float] | None = None
 ) -> Errors | None:
-    """As `limit_errors` in closed form, averaged over fading and noise. For TDL channels only."""
+    """As `limit_errors` in closed form, averaged over fading and noise. Not for ray models."""
     scenario = channels.scenario
+    if isinstance(scenario, BlockScenario):
+        return block_limit.expected_errors(channels, snr_db)
     if limit_kind(scenario) is None or scenario.unit_power:
         return None
     grid = tuple(snr_db or scenario.snr_db)

@@ -1,0 +1,152 @@
+"""Scenarios with `waveform: block`."""
+
+from functools import lru_cache
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+
+from chanlab.errors import InputError
+from chanlab.radio.arrays import Real, from_db
+from chanlab.radio.block.layout import BlockLayout, Modulation
+from chanlab.radio.channel_spec import SimulatedChannel
+from chanlab.radio.scenario import BaseScenario, Indices, SpacingKhz
+from chanlab.radio.spec import AnyCase, OneOrMore, Section
+
+MAX_SAMPLES = 2**16
+MAX_TAPS = 32
+# Doppler shift times the block's duration. A tap has about twice as many degrees of freedom.
+MAX_CYCLES = 24
+# Samples x taps x degrees of freedom, which bounds the largest array that a filter is built from.
+_MAX_WORK = 2**24
+
+
+class BlockGrid(Section):
+    modulation: Annotated[Modulation, AnyCase] = "otfs"
+    rows: PositiveInt  # K; for OTFS, delay bins
+    columns: PositiveInt = 1  # M; for OTFS, Doppler bins
+    scs_khz: SpacingKhz = 15.0
+    cyclic_prefix: NonNegativeInt  # samples, once a block
+
+    @model_validator(mode="after")
+    def _within_limit(self) -> Self:
+        if self.samples > MAX_SAMPLES:
+            raise ValueError(f"{self.samples} samples a block are past the limit of {MAX_SAMPLES}")
+        return self
+
+    @property
+    def samples(self) -> int:
+        return self.rows * self.columns
+
+    @property
+    def duration_s(self) -> float:
+        """Without the cyclic prefix. OTFS spans M symbols of K subcarriers, the others one of N."""
+        return (self.columns if self.modulation == "otfs" else 1) / (self.scs_khz * 1e3)
+
+
+class BlockPilots(Section):
+    rows: Annotated[Indices, Field(min_length=1)]
+    columns: Annotated[Indices, Field(min_length=1)] | Literal["all"] = (0,)
+    guard_rows: NonNegativeInt
+    guard_columns: NonNegativeInt | Literal["all"] = "all"
+    amplitude: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
+
+
+class JakesChannel(SimulatedChannel):
+    """Independent Rayleigh taps, one sample apart, with Jakes' spectrum."""
+
+    model: Literal["jakes"] = "jakes"
+    tap_powers_db: Annotated[
+        tuple[Annotated[float, Field(ge=-100, le=100)], ...],
+        OneOrMore,
+        Field(min_length=1, max_length=MAX_TAPS),
+    ]
+
+    @property
+    def tap_powers(self) -> Real:
+        """They sum to 1."""
+        powers = from_db(np.array(self.tap_powers_db))
+        return powers / powers.sum()
+
+
+class BlockScenario(BaseScenario[BlockLayout]):
+    """One block a trajectory. SNR is mean channel power over the noise, per data symbol."""
+
+    waveform: Literal["block"] = "block"
+    grid: BlockGrid
+    pilots: BlockPilots
+    channel: JakesChannel
+
+    @model_validator(mode="after")
+    def _pilots_fit(self) -> Self:
+        layout = self.layout()
+        for axis, last, size in (
+            ("row", layout.pilot_rows[-1], layout.rows),
+            ("column", layout.pilot_columns[-1], layout.columns),
+        ):
+            if last >= size:
+                raise ValueError(
+                    f"pilots.{axis}s: {axis} {last} is outside a grid of {size} {axis}s "
+                    "(indices start at 0)"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _channel_fits(self) -> Self:
+        grid, taps = self.grid, len(self.channel.tap_powers_db)
+        if taps > grid.samples:
+            raise ValueError(f"channel.tap_powers_db: {taps} taps outlast {grid.samples} samples")
+        if grid.cyclic_prefix < taps - 1:
+            raise ValueError(
+                f"grid.cyclic_prefix: {taps} taps need at least {taps - 1} samples, not "
+                f"{grid.cyclic_prefix}, or each block runs into the next"
+            )
+        if self.max_cycles > MAX_CYCLES:
+            raise ValueError(
+                f"a Doppler shift of {self.channel.doppler_range_hz[1]:.0f} Hz turns "
+                f"{self.max_cycles:.1f} times in a block, past the limit of {MAX_CYCLES}: "
+                "shorten the block"
+            )
+        if (work := grid.samples * taps * (2 * self.max_cycles + 8)) > _MAX_WORK:
+            raise ValueError(
+                f"samples x taps x (2 x Doppler cycles a block + 8) is {work:.3g}, past the limit "
+                f"of {_MAX_WORK:.3g}: shorten the block"
+            )
+        return self
+
+    @property
+    def max_cycles(self) -> float:
+        """The highest Doppler shift, in cycles a block."""
+        return self.channel.doppler_range_hz[1] * self.grid.duration_s
+
+    def layout(self) -> BlockLayout:
+        return _layout(self.grid, self.pilots, len(self.channel.tap_powers_db))
+
+    @property
+    def training_layouts(self) -> tuple[BlockLayout, ...]:
+        return (self.layout(),)
+
+    @property
+    def trajectory_shape(self) -> tuple[int, ...]:
+        return (len(self.channel.tap_powers_db), self.grid.samples)
+
+    def layout_for(self, shape: tuple[int, ...], scs_khz: float | None = None) -> BlockLayout:
+        if scs_khz not in (None, self.grid.scs_khz):
+            raise InputError(f"{self.name} is for {self.grid.scs_khz:g} kHz, not {scs_khz:g} kHz")
+        self.layout().channel_shape(shape)
+        return self.layout()
+
+
+@lru_cache(maxsize=32)
+def _layout(grid: BlockGrid, pilots: BlockPilots, taps: int) -> BlockLayout:
+    return BlockLayout(
+        modulation=grid.modulation,
+        rows=grid.rows,
+        columns=grid.columns,
+        taps=taps,
+        pilot_rows=pilots.rows,
+        pilot_columns=tuple(range(grid.columns)) if pilots.columns == "all" else pilots.columns,
+        guard_rows=pilots.guard_rows,
+        guard_columns=None if pilots.guard_columns == "all" else pilots.guard_columns,
+        amplitude=pilots.amplitude,
+    )
