@@ -101,8 +101,12 @@ def _line(event: yaml.Event) -> str:
 
 def _syntax_message(error: yaml.MarkedYAMLError, text: str) -> str:
     index = error.problem_mark.line if error.problem_mark else 0
-    line = "".join(text.splitlines()[index : index + 1])
+    lines = text.splitlines()[max(index - 1, 0) : index + 1]  # a fault often shows a line late
     problem = " ".join(filter(None, [error.problem, error.context]))
-    if line.lstrip(" ").startswith(("\t", "\N{NO-BREAK SPACE}")):
-        problem = "indent with plain spaces, not with tabs or no-break spaces"
+    if any(line.lstrip(" ").startswith("\t") for line in lines):
+        problem = "indent with spaces, not with tabs"
+    elif any("\N{NO-BREAK SPACE}" in line for line in lines):
+        problem += "; replace the no-break spaces on this line or the one before by plain ones"
+    elif any(line.startswith("```") for line in lines):
+        problem = "remove the ``` lines around the text"
     return f"line {index + 1} is not valid YAML: {problem}"

@@ -15,8 +15,8 @@ def rayleigh(shape: tuple[int, ...], steps: int, doppler_hz: float, step_s: floa
     # Fading depends on Doppler times time alone, so one model serves every trajectory.
     cycles = doppler_hz * step_s
     gains, _ = model(ceil(count / model.num_clusters), steps, 1 / cycles if cycles else inf)
-    unit = gains / model.mean_powers.sqrt()[:, None]
-    return unit.numpy().reshape(-1, steps)[:count].reshape(*shape, steps)
+    unit = gains.numpy() * model.mean_powers.numpy()[:, None] ** -0.5
+    return unit.reshape(-1, steps)[:count].reshape(*shape, steps)
 
 
 @cache

@@ -1,5 +1,7 @@
 """From paths to the OFDM grid, and the record of one ray."""
 
+from math import isqrt
+
 import numpy as np
 
 from chanlab.radio.arrays import Complex, Real
@@ -22,7 +24,11 @@ def frequencies_hz(layout: PilotLayout) -> Real:
 def on_grid(gains: Complex, delays_s: Real, layout: PilotLayout) -> Complex:
     """[antenna, path, step] to complex64 [slot, antenna, symbol, subcarrier], in one product."""
     antennas, paths, _ = gains.shape
-    response = steering(delays_s, frequencies_hz(layout)).astype(np.complex64)
+    # Exponentials are the slow part, so take one for each block and one for each place within it.
+    frequencies, block = frequencies_hz(layout), isqrt(layout.subcarriers)
+    coarse = steering(delays_s, frequencies[::block]).astype(np.complex64)
+    fine = steering(delays_s, frequencies[:block] - frequencies[0]).astype(np.complex64)
+    response = (coarse[:, :, None] * fine[:, None]).reshape(paths, -1)[:, : layout.subcarriers]
     by_slot = gains.reshape(antennas, paths, -1, layout.symbols).transpose(2, 0, 3, 1)
     rows = by_slot.astype(np.complex64, order="C").reshape(-1, paths)
     return (rows @ response).reshape(-1, antennas, layout.symbols, layout.subcarriers)

@@ -126,6 +126,8 @@ def test_text_stays_text(read):
         ("antennas: 2", "antennas: 2\nAntennas: 4", "line 4: the key 'antennas' is given twice"),
         ("scs_khz: 30", "scs_khz: 30, scs_khz: 15", "given twice"),
         ("  symbols", "\tsymbols", "line 5 .* not with tabs"),
+        ("description: ", "description:\N{NO-BREAK SPACE}", "no-break spaces"),
+        ("description", "```yaml\ndescription", "remove the ``` lines"),
         ("antennas: 2", "antennas: &a 2\nseed: *a", "alias"),
         ("antennas: 2", "antennas: !!python/name:len", "tag"),
         ("snr_db", "---\nsnr_db", "several documents"),
