@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import chanlab
-from chanlab.cli import data, demo, listings, models, pilots, reproduce, serve, sweep
+from chanlab.cli import data, demo, link, listings, models, pilots, reproduce, serve, sweep
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -42,6 +42,7 @@ app.command()(sweep.sweep)
 app.command()(models.leaderboard)
 app.command()(models.promote)
 app.command()(models.rollback)
+app.command()(link.link)
 app.command()(reproduce.reproduce)
 app.add_typer(pilots.app, name="pilots")
 app.command()(serve.serve)

@@ -1,0 +1,104 @@
+"""A link's result, and its place in MLflow."""
+
+import json
+from collections.abc import Mapping, Sequence
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from chanlab.errors import InputError
+from chanlab.platform.cards import Model
+from chanlab.platform.tracking import Tracker
+from chanlab.radio.spec import check_name
+from chanlab.simulators.link.rates import Curve, Interval
+
+FORMAT = 1
+KIND = "link"
+PERFECT = "perfect"
+_FOLDER, _FILE = "link", "link.json"
+_HEADLINE = {"snr_at_10pct_bler_db", "gap_to_perfect_db"}
+
+
+class LinkPoint(BaseModel):
+    """One estimator at one SNR. Intervals are 95%, over trajectories."""
+
+    model_config = ConfigDict(frozen=True)
+
+    estimator: str = Field(description="A family, or `perfect`.")
+    snr_db: float
+    ber: float
+    bler: float
+    ber_interval: Interval
+    bler_interval: Interval
+    blocks: int
+    block_errors: int
+    bits: int
+    bit_errors: int
+    # The rest is the same for all points of an estimator.
+    snr_at_10pct_bler_db: float | None = Field(description="Null if BLER does not cross 10%.")
+    snr_at_10pct_bler_interval_db: Interval | None
+    gap_to_perfect_db: float | None = Field(description="At 10% BLER.")
+    gap_to_perfect_interval_db: Interval | None
+    version: int | None = Field(description="In the registry; null if it needs no model.")
+    setup: str = Field(description="The modulation, code and channels, as a caption.")
+
+
+def as_points(
+    curves: Mapping[str, Curve], models: Mapping[str, Model], setup: str
+) -> list[LinkPoint]:
+    points = []
+    for name, curve in curves.items():
+        threshold, gap = curve.threshold, curve.behind(curves[PERFECT])
+        points += [
+            LinkPoint(
+                estimator=name,
+                snr_db=point.snr_db,
+                ber=point.ber,
+                bler=point.bler,
+                ber_interval=point.ber_interval,
+                bler_interval=point.bler_interval,
+                blocks=point.errors.size,
+                block_errors=point.block_errors,
+                bits=point.errors.size * point.bits_per_block,
+                bit_errors=int(point.errors.sum()),
+                snr_at_10pct_bler_db=threshold.db if threshold else None,
+                snr_at_10pct_bler_interval_db=threshold.interval if threshold else None,
+                gap_to_perfect_db=gap.db if gap else None,
+                gap_to_perfect_interval_db=gap.interval if gap else None,
+                version=models[name].version if name in models else None,
+                setup=setup,
+            )
+            for point in curve.points
+        ]
+    return points
+
+
+def log_link(
+    tracker: Tracker, run_id: str, points: Sequence[LinkPoint], models: Mapping[str, Model]
+) -> None:
+    """All of it on the link's run; on each model's own run, its share."""
+    tracker.log_files(run_id, _document(run_id, points), _FOLDER)
+    for name in {point.estimator for point in points}:
+        own = [point for point in points if point.estimator == name]
+        headline = own[0].model_dump(include=_HEADLINE)
+        tracker.log_metrics(run_id, {f"{key}/{name}": value for key, value in headline.items()})
+        if name in models:
+            tracker.log_metrics(models[name].run_id, headline)
+            tracker.log_files(models[name].run_id, _document(run_id, own), _FOLDER)
+
+
+def latest_link(tracker: Tracker, scenario_name: str) -> list[LinkPoint] | None:
+    """The points of the scenario's last finished link, or None if there was none."""
+    for run in tracker.runs(check_name(scenario_name), KIND, "FINISHED")[:1]:
+        document = json.loads(tracker.read_files(run.info.run_id, _FOLDER)[_FILE])
+        if document["format"] != FORMAT:
+            raise InputError(
+                f"the link of run {run.info.run_id} has format {document['format']} and this "
+                f"chanlab reads format {FORMAT}: upgrade chanlab"
+            )
+        return [LinkPoint(**point) for point in document["points"]]
+    return None
+
+
+def _document(run_id: str, points: Sequence[LinkPoint]) -> dict[str, bytes]:
+    content = {"format": FORMAT, "run_id": run_id, "points": [p.model_dump() for p in points]}
+    return {_FILE: json.dumps(content, indent=2).encode()}

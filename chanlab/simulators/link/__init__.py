@@ -1,0 +1,1 @@
+"""Coded links from Sionna's blocks, in which only the channel estimator changes."""

@@ -1,0 +1,102 @@
+"""Several users on one allocation, through Sionna's PUSCH transmitter and receiver.
+
+The setting is that of "ReFLEX: Length-Generalizable CSI Denoising for MIMO-OFDM via
+Relative-Frequency Bias": one layer a user, mapping type B, double-symbol DM-RS of type 2 with one
+additional position, and 16-QAM at rate 658/1024. User u has DM-RS port u.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from sionna.phy.mapping import Demapper
+from sionna.phy.nr import PUSCHConfig, PUSCHReceiver, PUSCHTransmitter, TBDecoder
+
+from chanlab.errors import InputError
+from chanlab.radio.arrays import Index, from_db, white_noise
+from chanlab.radio.channel_set import ChannelSet
+from chanlab.radio.layout import SUBCARRIERS_PER_RB, PilotLayout
+from chanlab.simulators.link.equaliser import equalise
+from chanlab.simulators.link.grid_estimator import GridEstimator
+from chanlab.simulators.link.mcs import Mcs
+from chanlab.simulators.link.modem import CPU, ITERATIONS
+from chanlab.simulators.link.search import Estimator
+from chanlab.simulators.link.single_user import shannon_snr_db
+
+MAX_USERS = 12  # the ports of double-symbol DM-RS of type 2
+MCS = Mcs(16, 658 / 1024)
+_MCS_TABLE, _MCS_INDEX = 2, 10  # TS 38.214, Table 5.1.3.1-2
+
+
+class PuschLink:
+    """A slot takes one of `channels` for each user, and carries one block of each.
+
+    A channel of one symbol is held for the whole slot. SNR is one user's mean power on a data
+    element of one antenna, over the noise. The receiver knows the noise variance.
+    """
+
+    batch = 1
+
+    def __init__(self, channels: ChannelSet, users: int) -> None:
+        """`channels` are seen through one layout, which sets the allocation."""
+        if not 1 <= users <= min(MAX_USERS, len(channels)):
+            raise InputError(
+                f"{users} users do not fit: there are {MAX_USERS} DM-RS ports and "
+                f"{len(channels)} channels"
+            )
+        (self._layout,) = channels.layouts
+        self._channels, self._users = channels, users
+        configs = [_config(self._layout, user) for user in range(users)]
+        self.transmitter = PUSCHTransmitter(configs, return_bits=False, **CPU)
+        self._decoder = TBDecoder(self.transmitter._tb_encoder, ITERATIONS, "boxplus", **CPU)
+        self._demapper = Demapper("maxlog", "qam", MCS.bits_per_symbol, **CPU)
+        self._data = self.transmitter.pilot_pattern.mask[0, 0] == 0
+
+        self.trajectories, self.bits = len(channels) // users, int(configs[0].tb_size)
+        self.shannon_snr_db = shannon_snr_db(MCS, self._layout.antennas)
+
+    def send(self, estimator: Estimator | None, snr_db: float, trajectories: slice) -> Index:
+        grid = self.transmitter.resource_grid
+        receiver = PUSCHReceiver(
+            self.transmitter,
+            "perfect" if estimator is None else GridEstimator(estimator, self._layout, grid),
+            self.detect,
+            self._decoder,
+            **CPU,
+        )
+        slots = range(self.trajectories)[trajectories]
+        return np.array([self._slot(receiver, snr_db, slot) for slot in slots])
+
+    def detect(
+        self, y: torch.Tensor, h_hat: torch.Tensor, err_var: torch.Tensor, no: torch.Tensor
+    ) -> torch.Tensor:
+        """The LLRs of Sionna's LMMSE `LinearDetector`, at a cost linear in the antennas."""
+        received = y[:, 0][..., self._data].mT  # [batch, element, antenna]
+        channel = h_hat[:, 0, :, :, 0][..., self._data].permute(0, 3, 1, 2)
+        error_var = err_var.broadcast_to(h_hat.shape)[:, 0, :, :, 0].sum(2)[..., self._data].mT
+        symbols, noise_var = equalise(received, channel, no + error_var)
+        return self._demapper(symbols.mT, noise_var.mT)[:, :, None]
+
+    def _slot(self, receiver: Any, snr_db: float, slot: int) -> Index:
+        rng = np.random.default_rng(
+            [self._channels.scenario.seed, slot, round(snr_db * 1e3) % 2**32]
+        )
+        bits = torch.tensor(rng.integers(2, size=(1, self._users, self.bits)), dtype=torch.float32)
+        sent = self.transmitter(bits)  # [1, user, 1, symbol, subcarrier]
+        own = self._channels.take(slice(slot * self._users, (slot + 1) * self._users))
+        by_user = torch.from_numpy(np.concatenate(list(own.clean(self._layout)))[:, 0])
+        channel = by_user.transpose(0, 1)[None, None, :, :, None].expand(1, 1, -1, *sent.shape[1:])
+        received, noise_var = (channel * sent).sum((3, 4)), float(from_db(-snr_db))
+        received += noise_var**0.5 * torch.from_numpy(white_noise(rng, tuple(received.shape)))
+        return (receiver(received, noise_var, channel) != bits).sum(2)[0].numpy()
+
+
+def _config(layout: PilotLayout, user: int) -> Any:
+    config = PUSCHConfig(mapping_type="B", n_rnti=user + 1)
+    config.carrier.subcarrier_spacing = layout.scs_khz
+    config.carrier.n_size_grid = layout.subcarriers // SUBCARRIERS_PER_RB
+    config.tb.mcs_table, config.tb.mcs_index = _MCS_TABLE, _MCS_INDEX
+    dmrs = config.dmrs
+    dmrs.config_type, dmrs.length, dmrs.additional_position = 2, 2, 1
+    dmrs.num_cdm_groups_without_data, dmrs.dmrs_port_set = 3, [user]
+    return config

@@ -1,0 +1,113 @@
+"""One stream over a scenario's grid, one block a slot.
+
+Antennas that share their pilots receive, and the equaliser combines them. Antennas with pilots of
+their own transmit to one antenna, with the matched filter w = h* / |h| of the true channel; the
+receiver knows w, and equalises with its estimate of h times w.
+"""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from chanlab.radio.arrays import Complex, Index, Real, from_db, white_noise
+from chanlab.radio.channel_set import Batch, ChannelSet
+from chanlab.radio.layout import PilotLayout
+from chanlab.radio.observation import Estimate, Observation
+from chanlab.simulators.link.equaliser import equalise
+from chanlab.simulators.link.mcs import Mcs
+from chanlab.simulators.link.modem import Modem
+from chanlab.simulators.link.search import Estimator
+
+# Sent at a time. The decoder is fastest while its messages fit the processor's cache.
+_BATCH_BITS, _BATCH_VALUES = 2**16, 2**19
+_DATA_STREAM = 1  # keeps the bits and the data's noise apart from the pilots' noise
+
+
+class SingleUserLink:
+    """Bits and noise depend on the trajectory and the SNR alone, never on the estimator."""
+
+    def __init__(self, channels: ChannelSet, mcs: Mcs, *, known_noise: bool = False) -> None:
+        """The layouts of `channels` may differ in their subcarrier spacing only."""
+        layout, shape = channels.layouts[0], channels.scenario.trajectory_shape
+        elements = np.flatnonzero(data_elements(layout))  # frequency first, as NR maps them
+        self._modem = Modem(mcs, len(elements))
+        self._elements = elements[: self._modem.symbols]
+        self._channels, self._known_noise = channels, known_noise
+        self._precoded = not layout.shares_pilots
+
+        self.trajectories, self.bits = len(channels), self._modem.bits
+        coded_bits = shape[0] * len(elements) * mcs.bits_per_symbol
+        self.batch = max(1, min(_BATCH_BITS // coded_bits, _BATCH_VALUES // prod(shape)))
+        self.shannon_snr_db = shannon_snr_db(mcs, layout.antennas)
+
+    def send(self, estimator: Estimator | None, snr_db: float, trajectories: slice) -> Index:
+        channels = self._channels.take(trajectories)
+        parts = [
+            (batch.positions, *self._receive(estimator, batch, channels.rows, snr_db))
+            for batch in channels.at_snr(snr_db)
+        ]
+        positions, *blocks = zip(*parts, strict=True)
+        errors = self._modem.bit_errors(*(torch.cat(each) for each in blocks))
+        return errors.numpy().reshape(len(channels), -1)[np.argsort(np.concatenate(positions))]
+
+    def _receive(
+        self, estimator: Estimator | None, batch: Batch, rows: Index, snr_db: float
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """The equalised symbols, their noise variance and the bits sent, each [block, ...]."""
+        estimate = self._estimate(estimator, batch)
+        truth, channel = self._on_data(batch.truth), self._on_data(estimate.channel)
+        error_var = self._on_data(np.broadcast_to(estimate.error_var, batch.truth.shape))
+        if self._precoded:
+            norm = np.linalg.norm(truth, axis=-1, keepdims=True)
+            precoder = truth.conj() / np.where(norm > 0, norm, 1)
+            truth, channel = norm, (channel * precoder).sum(-1, keepdims=True)
+            error_var = (error_var * np.abs(precoder) ** 2).sum(-1, keepdims=True)
+
+        drawn = [self._draw(row, snr_db, truth.shape[1:]) for row in rows[batch.positions]]
+        bits, noise = (np.stack(each) for each in zip(*drawn, strict=True))
+        sent = torch.from_numpy(bits).flatten(0, 1)
+        symbols = self._modem.modulate(sent).numpy().reshape(*truth.shape[:3], 1)
+        # The estimate's error times a symbol of unit power counts as noise.
+        disturbance = estimate.noise_var[..., None, None] + error_var
+        equalised, noise_var = equalise(
+            torch.as_tensor(truth * symbols + noise, dtype=torch.complex64),
+            torch.as_tensor(channel[..., None], dtype=torch.complex64),
+            torch.as_tensor(disturbance, dtype=torch.float32),
+        )
+        return equalised.reshape(len(sent), -1), noise_var.reshape(len(sent), -1), sent
+
+    def _estimate(self, estimator: Estimator | None, batch: Batch) -> Estimate:
+        seen = batch.observation
+        if estimator is None:
+            assert seen.noise_var is not None
+            return Estimate(batch.truth, np.zeros(()), seen.noise_var)
+        return estimator(seen if self._known_noise else Observation(seen.values, seen.layout))
+
+    def _on_data(self, grid: NDArray[Any]) -> NDArray[Any]:
+        """[batch, slot, antenna, symbol, subcarrier] to [batch, slot, element, antenna]."""
+        return grid.reshape(*grid.shape[:3], -1)[..., self._elements].swapaxes(2, 3)
+
+    def _draw(self, row: int, snr_db: float, shape: tuple[int, ...]) -> tuple[Real, Complex]:
+        """One trajectory's bits, [slot, bit], and noise of the given shape."""
+        key = [self._channels.scenario.seed, row, round(snr_db * 1000) % 2**32, _DATA_STREAM]
+        rng = np.random.default_rng(key)
+        bits = rng.integers(2, size=(shape[0], self.bits), dtype=np.uint8).astype(np.float32)
+        return bits, white_noise(rng, shape) * np.float32(from_db(-snr_db / 2))
+
+
+def data_elements(layout: PilotLayout) -> NDArray[np.bool_]:
+    """[symbol, subcarrier]: where no antenna has a pilot.
+
+    A grid that holds nothing but pilots is sent twice over the same channel, then with data.
+    """
+    used = np.tile(layout.used, (layout.symbols, 1))
+    free = used & ~layout.pilot_mask.any(axis=0)
+    return free if free.any() else used
+
+
+def shannon_snr_db(mcs: Mcs, antennas: int) -> float:
+    """Where a channel without fading, with the whole array gain, could just carry this rate."""
+    return float(10 * np.log10((mcs.qam**mcs.code_rate - 1) / antennas))
