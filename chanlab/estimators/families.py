@@ -20,6 +20,7 @@ _BUILT_IN = {
     "channelnet": "chanlab.estimators.channelnet:ChannelNet",
     "cnn": "chanlab.estimators.cnn:Cnn",
     "vit": "chanlab.estimators.vit.family:Vit",
+    "pfm": "chanlab.estimators.pfm.family:Pfm",
     "threshold": "chanlab.estimators.threshold:Threshold",
     "bem": "chanlab.estimators.bem:Bem",
 }

@@ -17,6 +17,7 @@ from chanlab.estimators.vit.features import (
     STATISTICS,
     Features,
     despread,
+    emphasise,
     statistics,
     to_channel,
     to_series,
@@ -46,6 +47,8 @@ class VitSettings(NeuralSettings):
     interpolation: Literal["linear", "lmmse", "both"] = "lmmse"
     # The rest goes beyond the paper.
     residual: bool = True  # the network corrects the coarse estimate
+    emphasis: bool = True  # it works in units of each slot's variation, not of its level
+    rms_loss: bool = True  # each example counts by its RMS error, so hard ones drown out no others
     statistics: bool = True  # the spacing and the slot's statistics join the noise as conditions
     crop_subcarriers: int = Field(default=24, ge=0)  # of a training example; 0 takes the band
 
@@ -80,9 +83,12 @@ class Vit(NeuralEstimator):
         "learning_rate": 1e-3,
         "snr_weighting": 0.0,
         "residual": False,
+        "emphasis": False,
+        "rms_loss": False,
         "statistics": False,
         "crop_subcarriers": 0,
     }
+    chunk_values = 2**18  # a token stands for seven channel values
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
         super().__init__(scenario, settings)
@@ -141,14 +147,24 @@ class Vit(NeuralEstimator):
             spacing = torch.full_like(condition, numerology)
             condition = torch.cat([condition, spacing, statistics(coarse)], dim=1)
         smooth = despread(coarse, settings.despread_symbols, settings.despread_subcarriers)
-        return Features(coarse, smooth, condition)
+        patches, unit = torch.cat([coarse, smooth], dim=3), torch.ones_like(coarse[:, :1, :1, :1])
+        if settings.emphasis:
+            patches, unit = emphasise(patches, smooth.mean(dim=3, keepdim=True))
+        return Features(coarse, patches, unit, condition)
 
     def forward(self, inputs: Inputs) -> Tensor:
-        return to_channel(self.network(self.features(inputs)), inputs.scale.shape[1])
+        features = self.features(inputs)
+        pieces = self.pieces(features.coarse[..., None])
+        series = torch.cat([self.network(features.cut(piece)) for piece in pieces])
+        return to_channel(series, inputs.scale.shape[1])
+
+    def excerpt(self, example: Example, earliest_slot: int = 0) -> Excerpt:
+        settings = self.settings
+        return Excerpt.draw(example, settings.crop_subcarriers, earliest_slot, settings.rms_loss)
 
     def loss(self, example: Example) -> Tensor:
         """Equation 17."""
-        excerpt = Excerpt.draw(example, self.settings.crop_subcarriers)
+        excerpt = self.excerpt(example)
         features = self.features(example.inputs, excerpt.slots).cut(band=excerpt.band)
         return excerpt.error(self.network(features))
 

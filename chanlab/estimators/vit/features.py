@@ -11,17 +11,20 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 STATISTICS = 4
-_FLOOR = 1e-4  # keeps the logarithm of a silent series finite
+_FLOOR = 1e-4  # a power that keeps silent series finite
+_LEVEL_KEPT = 0.1
 
 
 @dataclass(frozen=True)
 class Features:
     coarse: Tensor  # series: the interpolated LS estimate
-    despread: Tensor  # series, with fewer symbols
+    patches: Tensor  # series: the coarse estimate and then the despread one, divided by `unit`
+    unit: Tensor  # [slot, 1, 1, 1]
     condition: Tensor  # [slot, condition]: what the adaptive norms adapt to
 
     def cut(self, slots: slice = slice(None), band: slice = slice(None)) -> "Features":
-        return Features(self.coarse[slots, band], self.despread[slots, band], self.condition[slots])
+        coarse, patches = self.coarse[slots, band], self.patches[slots, band]
+        return Features(coarse, patches, self.unit[slots], self.condition[slots])
 
 
 def to_series(channel: Tensor) -> Tensor:
@@ -43,6 +46,16 @@ def despread(series: Tensor, symbols: int, subcarriers: int) -> Tensor:
     padding = (subcarriers // 2, 0)
     smooth = avg_pool2d(planes, (subcarriers, 1), 1, padding, count_include_pad=False)
     return smooth.permute(0, 2, 3, 1).reshape_as(in_time)
+
+
+def emphasise(patches: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+    """Patches with their level turned down and a power of 1 in each slot, and their new unit.
+
+    What needs correcting is the detail around the level, often 20 dB below it. Nothing is lost.
+    """
+    detail = patches - (1 - _LEVEL_KEPT) * level
+    unit = (detail.square().mean(dim=(1, 2, 3), keepdim=True) + _FLOOR).sqrt()
+    return detail / unit, unit
 
 
 def log_power(series: Tensor) -> Tensor:

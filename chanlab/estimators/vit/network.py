@@ -82,7 +82,7 @@ class Encoder(nn.Module):
         self.ffns = nn.ModuleList(EnhancedFfn(width, expansion, context) for _ in range(layers))
 
     def forward(self, features: Features) -> Tensor:
-        tokens = self.embed(torch.cat([features.coarse, features.despread], dim=3))
+        tokens = self.embed(features.patches)
         context = self.context(features.condition)
         for attention, ffn in zip(self.attentions, self.ffns, strict=True):
             tokens = tokens + attention(tokens)
@@ -131,7 +131,7 @@ class PilotNetwork(nn.Module):
         return self.decode(self.encoder(features), features)
 
     def decode(self, tokens: Tensor, features: Features) -> Tensor:
-        series = self.decoder(tokens)
+        series = self.decoder(tokens) * features.unit
         return features.coarse + series if self.residual else series
 
 
