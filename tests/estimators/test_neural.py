@@ -1,5 +1,7 @@
 """The training loop, on a network small enough to reason about."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +11,9 @@ from chanlab.errors import InputError
 from chanlab.estimators import Budget
 from chanlab.estimators.contract import multipath_channels
 from chanlab.estimators.neural import NeuralEstimator, estimator, training
+from chanlab.estimators.neural.validation import ValidationSample
 from chanlab.radio import ChannelSet, Observation, Scenario
+from chanlab.radio.arrays import white_noise
 
 SCENARIO = Scenario.model_validate(
     {
@@ -133,6 +137,32 @@ def test_the_plain_loss_is_the_mean_squared_error():
     batch = TRAIN.draw(np.random.default_rng(0), 5)
     expected = np.mean(np.abs(model.estimate(batch.observation).channel - batch.truth) ** 2)
     assert model.loss(model.example(batch)).item() == pytest.approx(expected, rel=1e-4)
+
+
+def test_high_snrs_weigh_more_only_down_to_the_error_floor():
+    def ratio(channels):
+        model, data = Gain(SCENARIO), ChannelSet.of(SCENARIO, channels)
+        model.fit(data, data, Budget(steps=1))
+        low, high = (model.example(next(data.at_snr(snr_db))) for snr_db in (0, 20))
+        return (high.weight / high.inputs.scale**2 / (low.weight / low.inputs.scale**2)).mean()
+
+    shape = (8, *SCENARIO.trajectory_shape)
+    assert ratio(np.ones(shape, np.complex64)) == pytest.approx((101 / 2) ** 0.8, rel=1e-3)
+    assert ratio(white_noise(np.random.default_rng(0), shape)) < 1.5
+
+
+def test_a_small_validation_sample_scores_like_a_large_one():
+    model = Gain(SCENARIO)
+    fit(model, steps=300)
+    channels = multipath_channels(SCENARIO, 100)
+    # A quarter of the trajectories is rough, and the small sample has none of those.
+    channels[3::4] += 0.5 * white_noise(np.random.default_rng(0), channels[3::4].shape)
+    uneven = ChannelSet.of(SCENARIO, channels)
+    small, large = (ValidationSample.of(uneven, size) for size in (6, np.inf))
+    assert (len(small), len(large)) == (6, 96)
+    plain = replace(small, corrections=[1, 1, 1])
+    corrected, expected, raw = (each.score(model.estimate)[0] for each in (small, large, plain))
+    assert abs(corrected - expected) < 1 < abs(raw - expected)
 
 
 def test_error_variance_matches_the_error_on_unseen_data():

@@ -17,6 +17,7 @@ from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
 from chanlab.estimators.neural.calibration import Calibration, channel_power
 from chanlab.estimators.neural.inputs import Example, Inputs
 from chanlab.estimators.neural.training import Trainer
+from chanlab.estimators.neural.validation import error_floor
 from chanlab.estimators.space import Value
 from chanlab.radio.arrays import Complex, Real, from_db
 from chanlab.radio.channel_set import Batch, ChannelSet
@@ -30,8 +31,8 @@ class NeuralSettings(Hyperparameters):
     learning_rate: float = Field(default=3e-3, gt=0)
     weight_decay: float = Field(default=0.0, ge=0)
     batch_size: int = Field(default=8, ge=1, le=4096)  # trajectories
-    # Errors are divided by (noise / (1 + noise)) ** snr_weighting, which is about how they grow.
-    # Each SNR then counts alike, as it does in the score. 0 gives the plain mean squared error.
+    # Errors are divided by (floor + 1 / (1 + SNR)) ** snr_weighting, about how they grow. Each
+    # SNR then counts alike, as it does in the score. 0 gives the plain mean squared error.
     snr_weighting: float = Field(default=0.8, ge=0, le=1)
 
 
@@ -48,6 +49,7 @@ class NeuralEstimator(Estimator):
         super().__init__(scenario, settings)
         self.device = torch.device("cpu")
         self.calibration = Calibration.uninformed()
+        self._error_floor = 0.0
         with _seeded(0, self.device):
             self.network: Any = self.build().eval()
 
@@ -77,6 +79,7 @@ class NeuralEstimator(Estimator):
                 f"{len(train)} and {len(validation)}: use a larger dataset"
             )
         device = _find_device(budget.device)
+        self._error_floor = error_floor(train)
         with _seeded(budget.seed, device):
             self.network = self.build().eval()
             self.prepare(train, validation, budget)
@@ -95,9 +98,12 @@ class NeuralEstimator(Estimator):
     def example(self, batch: Batch) -> Example:
         inputs, noise_var = self.inputs(batch.observation), batch.observation.noise_var
         assert noise_var is not None
-        exponent = self.settings.snr_weighting
-        usual = ((1 + from_db(np.array(self.scenario.snr_db))) ** exponent).mean()
-        weight = inputs.power * (1 + 1 / noise_var) ** exponent / usual
+
+        def by_snr(snr: Real) -> Real:
+            return (self._error_floor + 1 / (1 + snr)) ** -self.settings.snr_weighting
+
+        usual = by_snr(from_db(np.array(self.scenario.snr_db))).mean()
+        weight = inputs.power * by_snr(1 / noise_var) / usual
         return Example(inputs, inputs.scaled(batch.truth), inputs.tensor(weight))
 
     def chunks(self, observation: Observation) -> Iterator[Inputs]:
