@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from chanlab.estimators.base import AnyEstimator
+from chanlab.estimators.base import AnyEstimator, Family
 from chanlab.estimators.channelnet import ChannelNet
 from chanlab.estimators.families import find_family
 from chanlab.estimators.graphnet import GraphNet
+from chanlab.estimators.space import Value
 from chanlab.pipelines.reproduce.bench import Bench, Paper, variant
 from chanlab.pipelines.reproduce.results import Claim, Curves, Findings
 from chanlab.radio.arrays import to_db
@@ -42,7 +43,7 @@ def scenarios() -> dict[str, AnyScenario]:
 
 def run(bench: Bench) -> Findings:
     mixed = bench.data["mixed"]
-    plan = [
+    plan: list[tuple[str, Family, Mapping[str, Value], float]] = [
         *((name, find_family(name), {}, 0.0) for name in ("ls", "practical", "lmmse")),
         (_GRAPHNET, GraphNet, GraphNet.paper, 0.13),
         (_OUR_GRAPHNET, GraphNet, {}, 0.13),

@@ -34,7 +34,7 @@ class Curves:
 
     def as_table(self) -> Table:
         columns = [self.x_label, *(f"{x:g}" for x in self.x)]
-        rows = [[label, *line] for label, line in self.lines.items()]
+        rows: list[list[str | float]] = [[label, *line] for label, line in self.lines.items()]
         return Table(f"{self.title} ({self.y_label})", columns, rows)
 
 
