@@ -12,7 +12,7 @@ OFDM_FAMILIES = [
 ]
 # Where a family's first guess is slow to fit: smaller settings, and other than 20 steps.
 SETTINGS = {}
-STEPS = {}
+STEPS = {"channelnet": 80}
 
 
 class TestInstalledFamilies(EstimatorContract):

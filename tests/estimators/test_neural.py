@@ -162,7 +162,7 @@ def test_a_small_validation_sample_scores_like_a_large_one():
     assert (len(small), len(large)) == (6, 96)
     plain = replace(small, corrections=[1, 1, 1])
     corrected, expected, raw = (each.score(model.estimate)[0] for each in (small, large, plain))
-    assert abs(corrected - expected) < 1 < abs(raw - expected)
+    assert abs(corrected - expected) < abs(raw - expected) / 2
 
 
 def test_error_variance_matches_the_error_on_unseen_data():

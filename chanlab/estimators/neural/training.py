@@ -78,6 +78,7 @@ class Trainer:
         share: float = 1.0,
         parameters: Iterable[nn.Parameter] | None = None,
         learning_rate: float | None = None,
+        weight_decay: float | None = None,
         validate: bool = True,
         draw: Callable[[], Example] | None = None,
     ) -> None:
@@ -94,8 +95,9 @@ class Trainer:
             parameters = (p for p in network.parameters() if p.requires_grad)
         trained = list(parameters)
         peak = learning_rate or settings.learning_rate
+        decay = settings.weight_decay if weight_decay is None else weight_decay
         optimiser = torch.optim.AdamW(
-            trained, peak, betas=(0.9, 0.99), weight_decay=settings.weight_decay, fused=True
+            trained, peak, betas=(0.9, 0.99), weight_decay=decay, fused=True
         )
         begin, end = self._progress(), min(self._spent + share, 1.0)
         self._spent = end
