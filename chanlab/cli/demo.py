@@ -14,7 +14,7 @@ from chanlab.cli.options import duration
 from chanlab.cli.output import AsJson, messages, print_json
 from chanlab.cli.sweep import run_sweep
 
-_FAMILIES = ("graphnet",)
+_FAMILIES = ("bayes", "graphnet", "vit", "pfm")
 _SNR_DB = 10.0
 
 

@@ -1,12 +1,14 @@
-"""chanlab leaderboard, promote and rollback."""
+"""chanlab leaderboard, report, promote and rollback."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from chanlab.cli.options import ScenarioName, scenario_name
 from chanlab.cli.output import AsJson, print_json, print_table
+from chanlab.errors import InputError
 
 if TYPE_CHECKING:
     from chanlab.platform.cards import Model
@@ -19,9 +21,35 @@ def leaderboard(
         bool, typer.Option("--all", help="Every registered version, not only each family's best.")
     ] = False,
     as_json: AsJson = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print the result as CSV.")] = False,
 ) -> None:
     """Show each family's best model, with its test score and cost."""
-    show_leaderboard(open_registry().swept_models(scenario_name(scenario)), as_json, everything)
+    if as_json and as_csv:
+        raise InputError("give --json or --csv, not both")
+    registry = open_registry()
+    models = registry.swept_models(scenario_name(scenario))
+    if not as_csv:
+        show_leaderboard(models, as_json, everything)
+        return
+    from chanlab.pipelines import leaderboard as board
+    from chanlab.platform.datasets import Datasets
+
+    ranked = board.leaderboard(models, everything)
+    dataset = Datasets(registry.tracker.workspace).find(ranked[0].dataset)
+    print(board.as_csv(ranked, dataset.scenario.description), end="")
+
+
+def report(
+    scenario: ScenarioName,
+    out: Annotated[Path, typer.Option(metavar="FILE.html", dir_okay=False, help="Where to write.")],
+) -> None:
+    """Write a page of plots and tables that opens offline."""
+    from chanlab.pipelines.report import report as render
+    from chanlab.platform.files import replacing
+
+    with replacing(out) as file:
+        file.write(render(open_registry(), scenario_name(scenario)).encode())
+    print(f"Wrote {out}")
 
 
 def promote(

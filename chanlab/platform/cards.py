@@ -26,7 +26,9 @@ class Card(BaseModel):
     dataset: str = Field(description="The dataset version that it was scored on, NAME@VERSION.")
     dataset_digest: str
     nmse_db: float = Field(description="The score on test data: mean NMSE over the SNR grid.")
-    nmse_interval_db: tuple[float, float] = Field(description="The score's 95% interval.")
+    nmse_interval_db: list[float] = Field(
+        min_length=2, max_length=2, description="The score's 95% interval."
+    )
     validation_nmse_db: float = Field(description="The score on validation data, which selects.")
     snr_db: list[float]
     nmse_by_snr_db: list[float]

@@ -90,34 +90,34 @@ def connect(workspace: Workspace, workers: int | None = None) -> Iterator[Cluste
     address = workspace.ray_address or os.environ.get("RAY_ADDRESS", "")
     # `ray job submit` reads the dashboard's URL from the same variable; that is no cluster address.
     private = not address or address.startswith(("http://", "https://"))
-    if private and "ray" not in sys.modules:
-        os.environ.update(_local_environment(workspace))  # Ray reads these when it is imported
     import ray
 
     if ray.is_initialized():
         yield Cluster()
         return
-    with ExitStack() as stack:
-        quiet: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+    options: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+    with ExitStack() as stack, ExitStack() as while_starting:
         if private:
-            scratch = stack.enter_context(_scratch())
-            stack.callback(ray.shutdown)
-            with patch.dict(os.environ, _daemon_environment(workspace)):
-                ray.init(
-                    address="local",
-                    num_cpus=workers,
-                    include_dashboard=False,
-                    object_store_memory=_OBJECT_STORE_BYTES,
-                    _node_ip_address=LOOPBACK,
-                    _temp_dir=scratch,
-                    **quiet,
-                )
-        else:
-            stack.callback(ray.shutdown)
-            try:
-                ray.init(address=address, **quiet)
-            except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
-                raise ChanlabError(f"cannot join the Ray cluster at {address}: {error}") from None
+            options |= {
+                "num_cpus": workers,
+                "include_dashboard": False,
+                "object_store_memory": _OBJECT_STORE_BYTES,
+                "_node_ip_address": LOOPBACK,
+                "_temp_dir": stack.enter_context(_scratch()),
+            }
+            # Ray keeps the first token that a process reads, so later clusters take the same one.
+            os.environ.setdefault("RAY_AUTH_TOKEN_PATH", str(_token_file(workspace)))
+            while_starting.enter_context(patch.dict(os.environ, _daemon_environment(workspace)))
+            # This process read the switch for loopback when it imported Ray.
+            switch = "ray._private.ray_constants.ENABLE_RAY_CLUSTER"
+            while_starting.enter_context(patch(switch, False))
+        stack.callback(ray.shutdown)
+        try:
+            ray.init(address="local" if private else address, **options)
+        except Exception as error:  # Ray raises plain ones, as when a busy machine times out
+            what = "start Ray" if private else f"join the Ray cluster at {address}"
+            raise ChanlabError(f"cannot {what}: {error}") from None
+        while_starting.close()
         yield Cluster()
 
 
@@ -138,6 +138,7 @@ def run_head(workspace: Workspace, port: int) -> Iterator[Service]:
         ]
         # Jobs get the head's environment, not the submitter's.
         environment = _daemon_environment(workspace) | {
+            "RAY_AUTH_TOKEN_PATH": str(_token_file(workspace)),
             "CHANLAB_HOME": str(workspace.home),
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}",
         }
@@ -176,20 +177,15 @@ def _token_file(workspace: Workspace) -> Path:
     return path
 
 
-def _local_environment(workspace: Workspace) -> dict[str, str]:
-    return {
-        # Without this Ray replaces 127.0.0.1 by the machine's LAN address, and listens there.
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-        "RAY_AUTH_TOKEN_PATH": str(_token_file(workspace)),
-    }
-
-
 def _daemon_environment(workspace: Workspace) -> dict[str, str]:
     # Even with usage statistics off, Ray asks cloud metadata addresses which cloud it is in,
     # unless this file is in HOME.
     home = workspace.folder("ray", "home")
     (home / "ray_bootstrap_config.yaml").write_text("{}", encoding="ascii")
-    private_home = {"HOME": str(home), "CHANLAB_USER_HOME": str(Path.home())}
-    if "PYTHONUSERBASE" not in os.environ:  # packages of `pip install --user` stay importable
-        private_home["PYTHONUSERBASE"] = site.getuserbase()
-    return _local_environment(workspace) | private_home
+    return {
+        "HOME": str(home),
+        "CHANLAB_USER_HOME": str(Path.home()),
+        "PYTHONUSERBASE": site.getuserbase(),  # where `pip install --user` put its packages
+        # Without this Ray replaces 127.0.0.1 by the machine's LAN address, and listens there.
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    }

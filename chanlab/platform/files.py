@@ -1,13 +1,16 @@
-"""Small folders as bytes in memory, which is how models travel between workers and stores."""
+"""Small folders as bytes, which is how models travel between workers and stores."""
 
 import io
+import os
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
+from chanlab.errors import InputError
 from chanlab.estimators.base import AnyEstimator
 from chanlab.estimators.storage import load_estimator, save_estimator
 from chanlab.radio.measures import Errors
@@ -52,3 +55,17 @@ def pack_errors(errors: Errors) -> bytes:
 def unpack_errors(content: bytes) -> Errors:
     with np.load(io.BytesIO(content), allow_pickle=False) as stored:
         return Errors(tuple(stored["snr_db"].tolist()), stored["error"], stored["power"])
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Write a user's file whole or not at all: a failure leaves what was there."""
+    unfinished = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with unfinished.open("wb") as file:
+            yield file
+        unfinished.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        unfinished.unlink(missing_ok=True)

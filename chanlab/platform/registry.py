@@ -1,7 +1,7 @@
 """MLflow's registry as the one record of what is best: a registered model per scenario."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ from chanlab.errors import NotFoundError, suggest
 from chanlab.estimators.base import AnyEstimator
 from chanlab.platform.cards import Card, Model, Wanted
 from chanlab.platform.files import FOLDER_NAME, Files, unpack_estimator
-from chanlab.platform.tracking import Tracker
+from chanlab.platform.tracking import Tracker, all_pages
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.spec import check_name
 
@@ -30,7 +30,7 @@ class Registry:
         """For each scenario with models, a value that changes whenever they do."""
         return {
             entry.name: (entry.last_updated_timestamp, entry.aliases, entry.tags)
-            for entry in _all_pages(self._client.search_registered_models)
+            for entry in all_pages(self._client.search_registered_models)
             if _HISTORY in entry.tags
         }
 
@@ -39,7 +39,7 @@ class Registry:
         name = check_name(scenario)
         entry = self._entry(name)
         champion = str(entry.aliases.get(CHAMPION)) if entry else None
-        found = _all_pages(partial(self._client.search_model_versions, f"name = '{name}'"))
+        found = all_pages(partial(self._client.search_model_versions, f"name = '{name}'"))
         models = [
             Model(
                 **json.loads(version.tags[_CARD]),
@@ -138,11 +138,3 @@ def not_swept(scenario: str, swept: Iterable[str]) -> NotFoundError:
         f"the scenario {scenario!r} has no models: run `chanlab sweep` on it, or take one that "
         f"has ({suggest(scenario, swept)})"
     )
-
-
-def _all_pages(search: Callable[..., Any]) -> Iterator[Any]:
-    page = search()
-    yield from page
-    while page.token:
-        page = search(page_token=page.token)
-        yield from page

@@ -70,7 +70,7 @@ class Study:
         )
         for trial in self._trials(TrialState.RUNNING):  # their driver was killed
             self._run_again(trial)
-        if not (random or self.cards() or self._trials(TrialState.WAITING)):
+        if not (random or self.cards() or self.waiting()):
             self._enqueue(self._first_guess)
             for settings in _best_earlier(storage, dataset, family.name):
                 self._enqueue(settings, once=True)
@@ -111,6 +111,10 @@ class Study:
             for trial in self._trials(TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
         )
 
+    def waiting(self) -> bool:
+        """Whether settings are queued: inherited ones, or those of a trial that was cut short."""
+        return bool(self._trials(TrialState.WAITING))
+
     def exhausted(self) -> bool:
         """Whether every setting has been tried, and trying one again would give the same model."""
         choices = [part for part in self._space.values() if isinstance(part, Choice)]
@@ -149,6 +153,7 @@ class Study:
 
 
 def open_storage(workspace: Workspace) -> optuna.storages.BaseStorage:
+    workspace.create_database("optuna", optuna.storages.get_storage)
     with shared_lock(workspace, "optuna"):
         return optuna.storages.get_storage(workspace.database_url("optuna"))
 

@@ -5,9 +5,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
@@ -19,9 +19,10 @@ from mlflow.exceptions import MlflowException
 import chanlab
 from chanlab.errors import ChanlabError
 from chanlab.platform.datasets import DatasetVersion
-from chanlab.platform.files import Files, in_folder, read_folder
+from chanlab.platform.files import Files, in_folder, pack_errors, read_folder, unpack_errors
 from chanlab.platform.services import LOOPBACK, Service, run_service
 from chanlab.platform.workspace import Workspace
+from chanlab.radio.measures import Errors
 
 Status = Literal["FINISHED", "FAILED", "KILLED"]
 
@@ -35,10 +36,9 @@ class Tracker:
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
         self.uri = workspace.mlflow_url or workspace.database_url("mlflow")
-        # The first use creates the tables, and two processes doing that at once would race.
-        with workspace.lock("mlflow"):
-            self.client = mlflow.MlflowClient(self.uri, self.uri)
-            self.client.search_registered_models(max_results=1)
+        if not workspace.mlflow_url:
+            workspace.create_database("mlflow", _connect)
+        self.client = _connect(self.uri)
 
     def start_run(
         self,
@@ -71,12 +71,22 @@ class Tracker:
     def log_curve(self, run_id: str, name: str, points: Iterable[tuple[int, float]]) -> None:
         self._log(run_id, ((name, step, value) for step, value in points))
 
+    def set_tag(self, run_id: str, name: str, value: str) -> None:
+        self.client.set_tag(run_id, f"chanlab.{name}", value)
+
     def log_files(self, run_id: str, files: Files, folder: str | None = None) -> None:
         with in_folder(files) as local:
             self.client.log_artifacts(run_id, str(local), folder)
 
     def read_files(self, run_id: str, folder: str) -> dict[str, bytes]:
         return self.download(f"{self.client.get_run(run_id).info.artifact_uri}/{folder}")
+
+    def log_errors(self, run_id: str, by_split: Mapping[str, Errors]) -> None:
+        files = {f"{split}.npz": pack_errors(errors) for split, errors in by_split.items()}
+        self.log_files(run_id, files, "errors")
+
+    def read_errors(self, run_id: str, split: str) -> Errors:
+        return unpack_errors(self.read_files(run_id, "errors")[f"{split}.npz"])
 
     def download(self, uri: str) -> dict[str, bytes]:
         with tempfile.TemporaryDirectory() as scratch:
@@ -110,12 +120,24 @@ class Tracker:
         self.client.set_tag(run_id, "mlflow.note.content", "Interrupted and resumed.")
         self.client.update_run(run_id, "RUNNING")
 
-    def runs(self, experiment: str, kind: str, status: str | None = None) -> list[Run]:
-        """The latest thousand runs of one kind, newest first."""
-        wanted = f"tags.`chanlab.kind` = '{kind}'"
-        if status:
-            wanted += f" and attributes.status = '{status}'"
-        return list(self.client.search_runs([self._experiment(experiment)], wanted))
+    def runs(
+        self, experiment: str, kind: str, status: str | None = None, dataset: str | None = None
+    ) -> list[Run]:
+        """The runs of one kind, newest first. `dataset` is NAME@VERSION."""
+        wanted = {
+            "tags.`chanlab.kind`": kind,
+            "attributes.status": status,
+            "tags.`chanlab.dataset`": dataset,
+        }
+        text = " and ".join(f"{key} = '{value}'" for key, value in wanted.items() if value)
+        search = partial(self.client.search_runs, [self._experiment(experiment)], text)
+        return list(all_pages(search))
+
+    def limit(self, dataset: DatasetVersion) -> Errors | None:
+        """The limit's errors on the test split, if a sweep has computed them."""
+        for run in self.runs(dataset.name, "limit", "FINISHED", dataset.reference):
+            return self.read_errors(run.info.run_id, "test")
+        return None
 
     def log_model(self, run_id: str, name: str, files: Files) -> tuple[str, str]:
         """Log an estimator's files as a pyfunc model of the run; returns its id and location."""
@@ -164,6 +186,20 @@ class Tracker:
         now = int(time.time() * 1000)
         metrics = [Metric(name, float(value), now, step) for name, step, value in points]
         self.client.log_batch(run_id, metrics)
+
+
+def all_pages(search: Callable[..., Any]) -> Iterator[Any]:
+    page = search()
+    yield from page
+    while page.token:
+        page = search(page_token=page.token)
+        yield from page
+
+
+def _connect(uri: str) -> mlflow.MlflowClient:
+    client = mlflow.MlflowClient(uri, uri)
+    client.search_registered_models(max_results=1)  # makes the tables, or finds the server down
+    return client
 
 
 @cache

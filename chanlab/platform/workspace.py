@@ -1,6 +1,8 @@
 """Where everything is kept: one folder, unless settings point a store elsewhere."""
 
 import re
+import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,6 +11,8 @@ from pydantic import PositiveInt, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from chanlab.errors import InputError
+
+Store = Literal["catalog", "optuna", "mlflow"]
 
 
 class Workspace(BaseSettings):
@@ -48,12 +52,21 @@ class Workspace(BaseSettings):
             ) from None
         return path
 
-    def database_url(self, store: Literal["catalog", "optuna", "mlflow"]) -> str:
+    def database_url(self, store: Store) -> str:
         """Each store has a database of its own, since their migration tables would clash."""
         if url := {"catalog": self.catalog_url, "optuna": self.optuna_url}.get(store):
             # SQLAlchemy takes only the long form of PostgreSQL's own two schemes.
             return re.sub("^postgres(ql)?://", "postgresql+psycopg://", url.get_secret_value())
         return f"sqlite:///{self.folder() / store}.db"
+
+    def create_database(self, store: Store, create: Callable[[str], object]) -> None:
+        """Make a SQLite file's tables under another name, so that a kill leaves no half of them."""
+        path = self.home / f"{store}.db"
+        with self.lock(f"create-{store}"):
+            if self.database_url(store) == f"sqlite:///{path}" and not path.exists():
+                unfinished = self.home / f"{store}-{uuid.uuid4().hex}.tmp"
+                create(f"sqlite:///{unfinished}")
+                unfinished.rename(path)
 
     def lock(self, name: str) -> FileLock:
         """A lock between the processes of this machine. It ends with the process that holds it."""

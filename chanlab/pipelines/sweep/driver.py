@@ -7,21 +7,22 @@ from dataclasses import dataclass
 from chanlab.errors import InputError
 from chanlab.estimators.base import Budget
 from chanlab.pipelines.generate import OnProgress, generate, ignore_progress, resolve
+from chanlab.pipelines.report import report
 from chanlab.pipelines.sweep.finals import register_finalists, rescore_champion, settle_champion
 from chanlab.pipelines.sweep.plan import Plan, SweepOptions, Turn, choose_families
 from chanlab.pipelines.sweep.records import Records
-from chanlab.pipelines.sweep.trial import Data, Outcome, run_trial
-from chanlab.platform.cards import Model
+from chanlab.pipelines.sweep.trial import Data, Outcome, run_trial, score_limit
+from chanlab.platform.cards import Card, Model
 from chanlab.platform.cluster import Cluster, Task, TaskError, connect
-from chanlab.platform.datasets import Datasets, DatasetVersion
+from chanlab.platform.datasets import DatasetVersion
 from chanlab.platform.locks import shared_lock
 from chanlab.platform.registry import Registry
 from chanlab.platform.studies import Proposal, Study, open_storage
 from chanlab.platform.workspace import Workspace
 
 _FEWEST_IN_A_SPLIT = 2  # an interval needs at least two
-# Kept back from the time limit for timing and registering the finalists: a base, and per family.
-_FINALS_SECONDS = (2.0, 0.6)
+# Kept back from the time limit for the finalists and the report: a base, and per family.
+_FINALS_SECONDS = (4.0, 0.5)
 
 
 def sweep(
@@ -45,15 +46,16 @@ def sweep(
         workers = cluster.capacity(options.cpus_per_trial, options.gpus_per_trial)
         if not isinstance(found, DatasetVersion):
             found = _check_size(generate(workspace, found, on_progress))
-        data = Data(found.scenario, Datasets(workspace).open(found))
+        data = Data.of(workspace, found)
         registry, storage = Registry(workspace), open_storage(workspace)
-        records = Records.open(registry.tracker, found, options)
+        studies = [
+            Study(storage, found, family, options.seed, options.max_latency_ms, options.random)
+            for family in families
+        ]
+        records = Records.open(registry.tracker, found, options, _cards(studies))
         with registry.tracker.ending(records.sweep_id):
+            records = records.with_limit(lambda: cluster.submit(score_limit, data).result())
             champion = rescore_champion(registry, records, cluster, data, say)
-            studies = [
-                Study(storage, found, family, options.seed, options.max_latency_ms, options.random)
-                for family in families
-            ]
             finals = _FINALS_SECONDS[0] + _FINALS_SECONDS[1] * len(families)
             deadline = options.time_limit and started + options.time_limit - finals
             ended = sum(study.ended_in(records.sweep_id) for study in studies)
@@ -61,11 +63,12 @@ def sweep(
             _Search(cluster, data, records, options, plan, say).run(workers, on_progress)
 
             on_progress("Timing and registering the finalists", 1.0)
-            cards = [card for study in studies for card in study.cards()]
             cap = options.max_latency_ms or float("inf")
-            models = register_finalists(registry, records, cluster, data, cards, cap)
+            models = register_finalists(registry, records, cluster, data, _cards(studies), cap)
             champion = settle_champion(registry, records, champion, models, cap)
             records.log_card(records.sweep_id, champion)
+            page = report(registry, found.name).encode()
+            registry.tracker.log_files(records.sweep_id, {"report.html": page})
             return champion
 
 
@@ -145,7 +148,7 @@ class _Search:
             self.plan.record(study, seconds, failed=True)
             self.say(f"{name} failed: {error}")
             return
-        self.records.log_training(trial.run_id, outcome.curve, outcome.fit_seconds)
+        self.records.log_training(trial.run_id, outcome)
         if outcome.scored is None:
             tracker.end_run(trial.run_id, "KILLED", "Pruned: behind its family's median curve.")
             study.tell(proposal, outcome.curve, None)
@@ -153,16 +156,20 @@ class _Search:
             card = self.records.log_scored(
                 trial.run_id, study.family.name, proposal.settings, outcome.scored
             )
-            tracker.end_run(trial.run_id)
             if all(card.validation_nmse_db < old.validation_nmse_db for old in study.cards()):
                 self.say(f"{name}: {card.validation_nmse_db:.2f} dB on validation data")
             study.tell(proposal, outcome.curve, card)
+            tracker.end_run(trial.run_id)  # last, so that no finished run is ever run again
         self.plan.record(study, seconds, failed=False)
 
     def _stop(self, task: Task[Outcome], trial: _Running) -> None:
         task.cancel()
         self.records.tracker.end_run(trial.run_id, "KILLED", "The sweep's time ran out.")
         trial.turn.study.tell(trial.proposal, [], None)
+
+
+def _cards(studies: list[Study]) -> list[Card]:
+    return [card for study in studies for card in study.cards()]
 
 
 def _check_size(dataset: DatasetVersion) -> DatasetVersion:

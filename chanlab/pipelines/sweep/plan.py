@@ -1,5 +1,6 @@
 """Which families take part, whose turn it is, and how long a trial gets."""
 
+import shlex
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -36,6 +37,21 @@ class SweepOptions:
     @property
     def time_limit(self) -> float | None:
         return self.seconds or (None if self.trials else DEFAULT_SECONDS)
+
+    def command(self, scenario: str) -> str:
+        """The command line that asks for this sweep."""
+        flags = {
+            "--families": ",".join(self.families),
+            "--trials": self.trials,
+            "--time": self.seconds and f"{self.seconds:g}s",
+            "--trial-time": self.trial_seconds and f"{self.trial_seconds:g}s",
+            "--max-latency-ms": self.max_latency_ms,
+            "--seed": self.seed,
+            "--cpus-per-trial": self.cpus_per_trial > 1 and self.cpus_per_trial,
+            "--gpus-per-trial": self.gpus_per_trial,
+        }
+        words = [str(word) for flag, value in flags.items() if value for word in (flag, value)]
+        return shlex.join(["chanlab", "sweep", scenario, *words])
 
 
 def choose_families(
@@ -144,7 +160,7 @@ class Plan:
             for rank, study in enumerate(ranked, 1)
             if self._can_run(study)
         }
-        return min(debts, key=debts.__getitem__, default=None)
+        return min(debts, key=lambda study: (not study.waiting(), debts[study]), default=None)
 
     def _can_run(self, study: Study) -> bool:
         # A network can be given less time, but below a third it has little chance.

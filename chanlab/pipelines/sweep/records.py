@@ -1,18 +1,18 @@
 """What a sweep writes to MLflow."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
-from chanlab.estimators.base import Checkpoint
 from chanlab.estimators.space import Value
 from chanlab.pipelines.sweep.plan import SweepOptions
-from chanlab.pipelines.sweep.trial import Scored
+from chanlab.pipelines.sweep.trial import Outcome, Scored
 from chanlab.platform.cards import Card
 from chanlab.platform.datasets import DatasetVersion
-from chanlab.platform.files import Files, pack_errors, unpack_errors
+from chanlab.platform.files import Files
 from chanlab.platform.tracking import Tracker
 from chanlab.radio.measures import Errors
+from chanlab.simulators import limit_kind
 
 _INTERRUPTED = "The sweep's process ended before this run did."
 
@@ -22,18 +22,24 @@ class Records:
     tracker: Tracker
     dataset: DatasetVersion
     sweep_id: str
+    limit: Errors | None = None  # on the test split
 
     @classmethod
-    def open(cls, tracker: Tracker, dataset: DatasetVersion, options: SweepOptions) -> "Records":
+    def open(
+        cls, tracker: Tracker, dataset: DatasetVersion, options: SweepOptions, cards: Iterable[Card]
+    ) -> "Records":
         """Start the sweep's run, or take up the last one if the same command was cut short.
 
         The caller holds the scenario's lock, so a run that is still marked as running is dead.
         """
-        name = dataset.name
-        for kind in ("trial", "sweep"):
+        name, finished = dataset.name, {card.run_id for card in cards}
+        for kind in ("trial", "limit", "sweep"):
             for run in tracker.runs(name, kind, "RUNNING"):
-                tracker.end_run(run.info.run_id, "KILLED", _INTERRUPTED)
-        params = {"dataset": dataset.reference} | {k: str(v) for k, v in asdict(options).items()}
+                if run.info.run_id in finished:  # its study had the result
+                    tracker.end_run(run.info.run_id)
+                else:
+                    tracker.end_run(run.info.run_id, "KILLED", _INTERRUPTED)
+        params = {"command": options.command(dataset.reference)}
         for last in tracker.runs(name, "sweep")[:1]:
             if last.info.status == "KILLED" and last.data.params == params:
                 tracker.reopen_run(last.info.run_id)
@@ -43,14 +49,27 @@ class Records:
         )
         return cls(tracker, dataset, run_id)
 
-    def start(self, name: str, params: Mapping[str, Any]) -> str:
+    def with_limit(self, compute: Callable[[], Errors | None]) -> "Records":
+        """Give cards their gap. The limit is computed once for a dataset version, as a run."""
+        kind = limit_kind(self.dataset.scenario)
+        limit = self.tracker.limit(self.dataset) if kind else None
+        if kind and limit is None and (limit := compute()):
+            with self.tracker.ending(self.start(kind, {}, kind="limit")) as run_id:
+                by_snr = _by_snr(limit.snr_db, limit.by_snr_db.tolist(), "limit_db")
+                self.tracker.log_metrics(run_id, {"limit_db": limit.nmse_db} | by_snr)
+                self.tracker.log_errors(run_id, {"test": limit})
+        return replace(self, limit=limit)
+
+    def start(self, name: str, params: Mapping[str, Any], kind: str = "trial") -> str:
         dataset = self.dataset
         return self.tracker.start_run(
-            dataset.name, name, kind="trial", params=params, dataset=dataset, parent=self.sweep_id
+            dataset.name, name, kind=kind, params=params, dataset=dataset, parent=self.sweep_id
         )
 
-    def log_training(self, run_id: str, curve: list[Checkpoint], seconds: float) -> None:
-        self.tracker.log_metrics(run_id, {"fit_seconds": seconds})
+    def log_training(self, run_id: str, outcome: Outcome) -> None:
+        curve = outcome.curve
+        self.tracker.set_tag(run_id, "host", outcome.host)
+        self.tracker.log_metrics(run_id, {"fit_seconds": outcome.fit_seconds})
         for name in ("train_loss", "validation_nmse_db") if curve else ():
             points = [(point.step, getattr(point, name)) for point in curve]
             self.tracker.log_curve(run_id, f"learning/{name}", points)
@@ -66,30 +85,32 @@ class Records:
             dataset=self.dataset.reference,
             dataset_digest=self.dataset.digest,
             nmse_db=test.nmse_db,
-            nmse_interval_db=test.interval_db(),
+            nmse_interval_db=list(test.interval_db()),
             validation_nmse_db=validation.nmse_db,
             snr_db=list(test.snr_db),
             nmse_by_snr_db=test.by_snr_db.round(3).tolist(),
             validation_nmse_by_snr_db=validation.by_snr_db.round(3).tolist(),
             latency_ms=scored.latency_ms,
             parameters=scored.parameters,
+            gap_to_limit_db=test.nmse_db - self.limit.nmse_db if self.limit else None,
+            limit_kind=limit_kind(self.dataset.scenario),
         )
         self.log_card(run_id, card)
         self.tracker.log_files(run_id, scored.files, "estimator")
-        errors = {"validation.npz": pack_errors(validation), "test.npz": pack_errors(test)}
-        self.tracker.log_files(run_id, errors, "errors")
+        self.tracker.log_errors(run_id, {"validation": validation, "test": test})
         return card
 
     def log_card(self, run_id: str, card: Card) -> None:
         headline = {"nmse_db", "validation_nmse_db", "gap_to_limit_db", "latency_ms", "parameters"}
-        by_snr = {
-            f"nmse_db_at_snr/{snr:g}": value
-            for snr, value in zip(card.snr_db, card.nmse_by_snr_db, strict=True)
-        }
+        by_snr = _by_snr(card.snr_db, card.nmse_by_snr_db, "nmse_db")
         self.tracker.log_metrics(run_id, card.model_dump(include=headline) | by_snr)
 
     def estimator_files(self, card: Card) -> Files:
         return self.tracker.read_files(card.run_id, "estimator")
 
     def validation_errors(self, card: Card) -> Errors:
-        return unpack_errors(self.tracker.read_files(card.run_id, "errors")["validation.npz"])
+        return self.tracker.read_errors(card.run_id, "validation")
+
+
+def _by_snr(snr_db: Iterable[float], values: Iterable[float], name: str) -> dict[str, float]:
+    return {f"{name}_at_snr/{snr:g}": value for snr, value in zip(snr_db, values, strict=True)}

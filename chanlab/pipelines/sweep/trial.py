@@ -1,11 +1,13 @@
 """What a Ray worker does: fit one model, score it and time it. It writes to no store."""
 
+import socket
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from math import prod
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -15,11 +17,13 @@ from threadpoolctl import threadpool_limits
 from chanlab.errors import ChanlabError
 from chanlab.estimators.base import AnyEstimator, Budget, Checkpoint, Family
 from chanlab.estimators.space import Value
+from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.files import Files, pack_estimator, unpack_estimator
-from chanlab.platform.shards import Shards
+from chanlab.platform.workspace import Workspace
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.measures import Errors, measure
 from chanlab.radio.scenario import AnyScenario
+from chanlab.simulators import limit_errors
 
 # The part of its budget in which a trial may be pruned: before it, curves say too little.
 _PRUNABLE = (0.2, 0.8)
@@ -29,11 +33,24 @@ _TIMING_SECONDS = 0.1
 
 @dataclass(frozen=True)
 class Data:
-    scenario: AnyScenario
-    shards: Shards
+    """A dataset version as any node of the cluster can find it."""
+
+    version: DatasetVersion
+    home: Path | None  # the driver's workspace, or None for each node's own
+    remote: str | None
+
+    @classmethod
+    def of(cls, workspace: Workspace, version: DatasetVersion) -> "Data":
+        # With a shared catalog every version is on the remote, and nodes need share no disk.
+        return cls(version, None if workspace.catalog_url else workspace.home, workspace.dvc_remote)
+
+    @property
+    def scenario(self) -> AnyScenario:
+        return self.version.scenario
 
     def split(self, name: str) -> ChannelSet[Any]:
-        return self.shards.split(self.scenario, name)
+        here = Workspace(home=self.home or Workspace().home, dvc_remote=self.remote)
+        return Datasets(here).open(self.version).split(self.scenario, name)
 
 
 @dataclass(frozen=True)
@@ -49,6 +66,7 @@ class Scored:
 class Outcome:
     curve: list[Checkpoint]
     fit_seconds: float
+    host: str
     scored: Scored | None  # None if the trial was pruned
 
 
@@ -79,7 +97,8 @@ def run_trial(
         estimator.fit(train, validation, budget)
         seconds = time.monotonic() - started
         # Scored as it will be served: from its files.
-        return Outcome(curve, seconds, None if pruned else score(data, pack_estimator(estimator)))
+        scored = None if pruned else score(data, pack_estimator(estimator))
+    return Outcome(curve, seconds, socket.gethostname(), scored)
 
 
 def is_behind(curve: Sequence[Checkpoint], median_curve: Sequence[float]) -> bool:
@@ -102,6 +121,10 @@ def rescore(data: Data, files: Files) -> Scored | None:
     """Score a model of an earlier dataset version; None if the grid or pilots have changed."""
     old, new = unpack_estimator(files).scenario, data.scenario
     return score(data, files) if old.training_layouts == new.training_layouts else None
+
+
+def score_limit(data: Data) -> Errors | None:
+    return limit_errors(data.split("test"))
 
 
 def time_alone(data: Data, models: Sequence[Files]) -> list[float]:

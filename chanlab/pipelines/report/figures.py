@@ -1,0 +1,187 @@
+"""The report's plots."""
+
+import base64
+import io
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps, rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from chanlab.pipelines.report.facts import Facts
+from chanlab.radio.arrays import Real, to_db
+from chanlab.radio.measures import Errors
+
+_CONDITIONS = {
+    "delay_spread_ns": ("delay spread", "ns"),
+    "speed_kmh": ("speed", "km/h"),
+    "doppler_hz": ("Doppler shift", "Hz"),
+}
+_GROUPS = 4
+_BEST = {"color": "black", "linestyle": "--", "zorder": 3}
+_SHADES = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
+
+
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    caption: str
+    figure: Figure
+    wide: bool = False
+
+    @property
+    def data_uri(self) -> str:
+        image = io.BytesIO()
+        with rc_context({"svg.fonttype": "none"}):
+            self.figure.savefig(image, format="svg", metadata={"Date": None})
+        return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def plots(facts: Facts) -> Iterator[Plot]:
+    scenario = facts.dataset.scenario
+    yield Plot(
+        "NMSE against SNR",
+        "Test data.",
+        _curves(facts, scenario.snr_db, lambda errors: errors.by_snr_db, "SNR, dB"),
+    )
+    yield _against_latency(facts)
+    fields = set(facts.conditions.dtype.names or ())
+    if "speed_kmh" in fields:
+        fields.discard("doppler_hz")  # it would be the same plot
+    for field, (name, unit) in _CONDITIONS.items():
+        if field in fields and len(np.unique(facts.conditions[field])) > 1:
+            yield _by_condition(facts, facts.conditions[field], name, unit)
+    if (slots := next(iter(facts.errors.values())).power.shape[1]) > 1:
+        figure = _curves(facts, range(slots), lambda errors: errors.by_slot_db, "slot")
+        figure.axes[0].locator_params(axis="x", integer=True)
+        yield Plot("Error by slot", "Later slots have more history to use.", figure)
+    if facts.link:
+        yield _block_errors(facts)
+    yield _history(facts)
+    yield _heat_maps(facts)
+
+
+def _curves(facts: Facts, x: ArrayLike, y: Callable[[Errors], ArrayLike], x_label: str) -> Figure:
+    figure, axes = _canvas(x_label, "NMSE, dB")
+    for model in facts.board:
+        line = y(facts.errors[model.version])
+        axes.plot(x, line, ".-", color=_colour(facts, model.family), label=facts.label(model))
+    if facts.limit:
+        axes.plot(x, y(facts.limit), label=facts.champion.limit_kind, **_BEST)
+    return _with_legend(figure)
+
+
+def _by_condition(facts: Facts, values: Real, name: str, unit: str) -> Plot:
+    distinct = np.unique(values)
+    groups: Sequence[np.ndarray]
+    if len(distinct) <= 2 * _GROUPS:
+        groups = [np.flatnonzero(values == value) for value in distinct]
+    else:
+        groups = np.array_split(np.argsort(values), _GROUPS)
+    figure = _curves(
+        facts,
+        [np.median(values[group]) for group in groups],
+        lambda errors: [errors.take(group).nmse_db for group in groups],
+        f"{name}, {unit}",
+    )
+    fewest = min(map(len, groups))
+    return Plot(
+        f"Error by {name}", f"The score of groups of {fewest} or more trajectories.", figure
+    )
+
+
+def _against_latency(facts: Facts) -> Plot:
+    figure, axes = _canvas("latency per slot, ms", "validation NMSE, dB")
+    for family in _families(facts):
+        points = [
+            (trial.latency_ms, trial.validation_nmse_db)
+            for trial in facts.trials
+            if trial.family == family and trial.latency_ms
+        ]
+        if points:
+            axes.plot(*zip(*points, strict=True), ".", color=_colour(facts, family), label=family)
+    edge = [(model.latency_ms, model.validation_nmse_db) for model in reversed(facts.front)]
+    x, y = zip(*edge, strict=True)
+    axes.step(x, y, "o-", where="post", color="black", fillstyle="none", lw=1, label="front")
+    axes.set_xscale("log")
+    caption = "Every finished trial. The models on the front are registered."
+    return Plot("Accuracy against latency", caption, _with_legend(figure))
+
+
+def _history(facts: Facts) -> Plot:
+    figure, axes = _canvas("trial", "validation NMSE, dB")
+    scores = np.array([trial.validation_nmse_db for trial in facts.trials], dtype=float)
+    numbers = np.arange(1, len(scores) + 1)
+    for family in _families(facts):
+        own = np.array([trial.family == family for trial in facts.trials])
+        axes.plot(numbers[own], scores[own], ".", color=_colour(facts, family), label=family)
+    axes.step(numbers, np.fmin.accumulate(scores), where="post", color="black", lw=1, label="best")
+    axes.locator_params(axis="x", integer=True)
+    caption = f"{len(scores)} trials; {np.isnan(scores).sum()} were pruned, stopped or failed."
+    return Plot("Search history", caption, _with_legend(figure))
+
+
+def _block_errors(facts: Facts) -> Plot:
+    figure, axes = _canvas("SNR, dB", "BLER")
+    for name in dict.fromkeys(point.estimator for point in facts.link):
+        points = [point for point in facts.link if point.estimator == name and point.bler > 0]
+        points.sort(key=lambda point: point.snr_db)
+        snr_db = [point.snr_db for point in points]
+        style = _BEST if name == "perfect" else {"color": _colour(facts, name), "marker": "."}
+        axes.plot(snr_db, [point.bler for point in points], label=name, **style)
+        low, high = ([point.bler_interval[end] for point in points] for end in (0, 1))
+        axes.fill_between(snr_db, low, high, color=style["color"], alpha=0.08, lw=0)
+    axes.axhline(0.1, color="grey", lw=0.8)
+    axes.set(yscale="log", ylim=(1e-3, 1.1))
+    return Plot("Block error rate", facts.link[0].setup, _with_legend(figure))
+
+
+def _heat_maps(facts: Facts) -> Plot:
+    example = facts.example
+    panels = {
+        "true": example.truth,
+        "estimated": example.estimate,
+        "error": example.estimate - example.truth,
+    }
+    top = float(to_db(np.abs(example.truth).max() ** 2))
+    figure = Figure(figsize=(11, 2.8), layout="constrained")
+    row = figure.subplots(1, 3, sharey=True)
+    for axes, (title, values) in zip(row, panels.items(), strict=True):
+        image = axes.imshow(
+            to_db(np.abs(values).astype(float) ** 2),
+            aspect="auto",
+            origin="lower",
+            interpolation="none",
+            vmin=top - 35,
+            vmax=top,
+        )
+        axes.set(title=title, xlabel=example.axes[1])
+    row[0].set_ylabel(example.axes[0])
+    figure.colorbar(image, ax=row, label="power, dB", pad=0.01)
+    caption = f"{facts.champion.family} on one test trajectory at {example.snr_db:g} dB SNR."
+    return Plot("True, estimated and error", caption, figure, wide=True)
+
+
+def _canvas(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(6.4, 3.8))
+    # Fixed margins: a layout engine would draw each figure twice, and every sweep makes a report.
+    axes = figure.add_axes((0.115, 0.13, 0.66, 0.84), xlabel=x_label, ylabel=y_label)
+    axes.grid(alpha=0.25)
+    return figure, axes
+
+
+def _with_legend(figure: Figure) -> Figure:
+    figure.legend(loc="center left", bbox_to_anchor=(0.775, 0.55), frameon=False, fontsize=9)
+    return figure
+
+
+def _families(facts: Facts) -> list[str]:
+    names = [model.family for model in facts.board] + [trial.family for trial in facts.trials]
+    return list(dict.fromkeys(names))
+
+
+def _colour(facts: Facts, family: str) -> np.ndarray:
+    return _SHADES[[*_families(facts), family].index(family) % len(_SHADES)]
