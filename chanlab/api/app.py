@@ -18,6 +18,7 @@ from prometheus_client import (
     Histogram,
     generate_latest,
 )
+from prometheus_client.multiprocess import MultiProcessCollector
 
 import chanlab
 from chanlab.api import estimate, problems
@@ -109,7 +110,10 @@ def create_app(workspace: Workspace) -> FastAPI:
 
     @routes.get("/metrics", summary="Prometheus metrics", response_class=Response)
     async def get_metrics() -> Response:
-        return Response(generate_latest(metrics), media_type=CONTENT_TYPE_LATEST)
+        shown = metrics
+        if "PROMETHEUS_MULTIPROC_DIR" in os.environ:  # the sum over all workers
+            MultiProcessCollector(shown := CollectorRegistry())
+        return Response(generate_latest(shown), media_type=CONTENT_TYPE_LATEST)
 
     @app.get("/health", summary="Whether the process answers")
     async def get_health() -> dict[str, str]:

@@ -10,7 +10,7 @@ from chanlab.api import bodies
 from chanlab.api.queries import EstimateQuery
 from chanlab.api.store import ModelStore
 from chanlab.errors import TooLargeError
-from chanlab.pipelines.estimate import observation_for, run_estimator
+from chanlab.pipelines.estimate import Received, parse_dmrs, run_estimator
 from chanlab.platform.cards import Model
 from chanlab.radio.arrays import to_parts
 
@@ -70,11 +70,13 @@ def answer(
     store: ModelStore, query: EstimateQuery, body: bytes, declared: str
 ) -> tuple[Model, Response]:
     """All the work of a request. It runs in a thread, off the event loop."""
-    model = query.choose(store)
-    estimator = store.estimator(model)
     media = bodies.media_type(body, declared)
-    values = bodies.read_values(body, media)
-    observation = observation_for(estimator, values, query.noise_var, query.scs_khz)
+    received = Received(
+        bodies.read_values(body, media), query.noise_var, query.scs_khz, parse_dmrs(query.dmrs)
+    )
+    model = query.choose(store, received.observation)
+    estimator = store.estimator(model)
+    observation = received.observation(estimator.scenario)
     bodies.check_reply_size(observation.layout.channel_shape(observation.values.shape), media)
     estimate = run_estimator(estimator, observation, last_slot=query.slots == "last")
 

@@ -1,16 +1,27 @@
 """Run the API on a socket."""
 
 import ipaddress
+import multiprocessing
+import os
+import signal
 import socket
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from chanlab.errors import ChanlabError, InputError
 from chanlab.platform.services import listen
 from chanlab.platform.workspace import Workspace
+
+_UVICORN: dict[str, Any] = {
+    "log_level": "warning",
+    "access_log": False,
+    "timeout_graceful_shutdown": 5,
+}
 
 
 @dataclass(frozen=True)
@@ -26,26 +37,15 @@ class RunningApi:
 @contextmanager
 def run_api(workspace: Workspace, host: str, port: int) -> Iterator[RunningApi]:
     """Serve from a thread for the duration of the block. Port 0 takes a free one."""
-    if not (workspace.api_token or _is_loopback(host)):
-        raise InputError(f"serving on {host} lets other machines in: set CHANLAB_API_TOKEN first")
-    with listen(host, port, "--port") as listener:
+    with bind(workspace, host, port) as listener:
         # Only now, so that a port in use is reported before these take their seconds.
         import uvicorn
 
         from chanlab.api.app import create_app
 
-        config = uvicorn.Config(
-            create_app(workspace),
-            log_level="warning",
-            access_log=False,
-            timeout_graceful_shutdown=5,
-        )
-        server = uvicorn.Server(config)
-        shown = f"[{host}]" if listener.family == socket.AF_INET6 and ":" in host else host
-        api = RunningApi(
-            f"http://{shown}:{listener.getsockname()[1]}",
-            threading.Thread(target=server.run, args=([listener],), name="api", daemon=True),
-        )
+        server = uvicorn.Server(uvicorn.Config(create_app(workspace), **_UVICORN))
+        thread = threading.Thread(target=server.run, args=([listener],), name="api", daemon=True)
+        api = RunningApi(url_of(listener), thread)
         api.thread.start()
         try:
             while not server.started:
@@ -55,6 +55,43 @@ def run_api(workspace: Workspace, host: str, port: int) -> Iterator[RunningApi]:
         finally:
             server.should_exit = True
             api.thread.join()
+
+
+def run_workers(listener: socket.socket, workers: int) -> None:
+    """Serve the environment's workspace from several processes, until a signal ends them."""
+    import uvicorn
+    from uvicorn.supervisors import Multiprocess
+
+    factory = f"{__name__}:{_worker_app.__name__}"
+    config = uvicorn.Config(
+        factory, factory=True, workers=workers, timeout_worker_healthcheck=60, **_UVICORN
+    )
+    with tempfile.TemporaryDirectory() as metrics:
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = metrics
+        Multiprocess(config, sockets=[listener]).run()
+
+
+def bind(workspace: Workspace, host: str, port: int) -> socket.socket:
+    if not (workspace.api_token or _is_loopback(host)):
+        raise InputError(f"serving on {host} lets other machines in: set CHANLAB_API_TOKEN first")
+    return listen(host, port, "--port")
+
+
+def url_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _worker_app() -> Any:
+    from chanlab.api.app import create_app
+
+    def end_with_the_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=end_with_the_parent, daemon=True).start()
+    return create_app(Workspace())
 
 
 def _is_loopback(host: str) -> bool:

@@ -10,6 +10,7 @@ from chanlab.errors import ChanlabError
 from chanlab.estimators.base import AnyEstimator
 from chanlab.platform.cards import Model, Wanted
 from chanlab.platform.registry import Registry, not_swept
+from chanlab.radio.scenario import AnyScenario
 from chanlab.radio.spec import check_name
 
 _POLL_SECONDS = 0.5
@@ -79,6 +80,10 @@ class ModelStore:
         if problem := self.problems.get(name):
             raise UnavailableError(f"the champion of {name} cannot be loaded: {problem}")
         raise not_swept(name, self._models)
+
+    def scenario(self, name: str) -> AnyScenario:
+        scenario: AnyScenario = self.estimator(Wanted().choose(self.models(name))).scenario
+        return scenario
 
     def estimator(self, model: Model) -> AnyEstimator:
         key = (model.scenario, model.run_id)

@@ -5,7 +5,18 @@ from typing import Annotated
 import typer
 
 import chanlab
-from chanlab.cli import data, demo, link, listings, models, pilots, reproduce, serve, sweep
+from chanlab.cli import (
+    data,
+    demo,
+    estimate,
+    link,
+    listings,
+    models,
+    pilots,
+    reproduce,
+    serve,
+    sweep,
+)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -40,9 +51,11 @@ app.command()(listings.families)
 app.add_typer(data.app, name="data")
 app.command()(sweep.sweep)
 app.command()(models.leaderboard)
+app.command()(models.report)
 app.command()(models.promote)
 app.command()(models.rollback)
 app.command()(link.link)
+app.command()(estimate.estimate)
 app.command()(reproduce.reproduce)
 app.add_typer(pilots.app, name="pilots")
 app.command()(serve.serve)

@@ -36,3 +36,7 @@ def scenario_name(reference: str) -> str:
     from chanlab.radio.scenario_file import is_path, load_scenario
 
     return load_scenario(reference).name if is_path(reference) else reference
+
+
+FamilyOption = Annotated[str | None, typer.Option(help="That family's best, not the champion.")]
+VersionOption = Annotated[int | None, typer.Option(help="That version, not the champion.")]

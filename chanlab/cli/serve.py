@@ -1,5 +1,6 @@
 """chanlab serve, chanlab up."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from chanlab.cli.models import open_registry
 from chanlab.errors import InputError
 
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free port.")]
@@ -20,14 +22,24 @@ def serve(
         str, typer.Option(help="Beyond loopback, CHANLAB_API_TOKEN must be set.")
     ] = "127.0.0.1",
     port: Port = 8000,
+    workers: Annotated[int, typer.Option(min=1, max=256, help="Processes.")] = 1,
 ) -> None:
     """Serve the registered models over HTTP."""
-    from chanlab.api.server import run_api
+    # Requests run side by side on one thread each, which is also how latency is measured.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    from chanlab.api import server
     from chanlab.platform.workspace import Workspace
 
-    with suppress(KeyboardInterrupt), run_api(Workspace(), host, port) as api:
-        print(f"API: {api.url} (try it at {api.url}/docs). Ctrl-C ends it.", flush=True)
-        _watch(api.check)
+    workspace = Workspace()
+    if workers == 1:
+        with suppress(KeyboardInterrupt), server.run_api(workspace, host, port) as api:
+            print(_api_line(api.url), flush=True)
+            _watch(api.check)
+        return
+    with server.bind(workspace, host, port) as listener:
+        open_registry()  # a store that is down gets one message here, not one from each worker
+        print(_api_line(server.url_of(listener)), flush=True)
+        server.run_workers(listener, workers)
 
 
 def up(port: Port = 8000, mlflow_port: Port = 5000, ray_port: Port = 8265) -> None:
@@ -45,6 +57,11 @@ def up(port: Port = 8000, mlflow_port: Port = 5000, ray_port: Port = 8265) -> No
     if len(set(ports)) < len(ports):
         raise InputError("--port, --mlflow-port and --ray-port must differ")
     workspace = Workspace()
+    if workspace.mlflow_url or workspace.ray_address:
+        raise InputError(
+            "`up` starts an MLflow and a Ray of its own: unset CHANLAB_MLFLOW_URL and "
+            "CHANLAB_RAY_ADDRESS, or run `chanlab serve` beside the team's"
+        )
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         head = stack.enter_context(cluster.run_head(workspace, ports[2]))
         from chanlab.platform.tracking import Tracker  # slow, so while Ray starts
@@ -55,7 +72,7 @@ def up(port: Port = 8000, mlflow_port: Port = 5000, ray_port: Port = 8265) -> No
         cluster.wait_for_head(workspace, head)
         job = [sys.executable, "-m", "chanlab", *_SHORT_SWEEP]
         print(
-            f"API:     {api.url} (try it at {api.url}/docs)",
+            _api_line(api.url),
             f"MLflow:  {ui.url}",
             f"Ray:     {head.url}",
             "\nSubmit a sweep from another terminal:\n",
@@ -65,6 +82,10 @@ def up(port: Port = 8000, mlflow_port: Port = 5000, ray_port: Port = 8265) -> No
             flush=True,
         )
         _watch(api.check, ui.check, head.check)
+
+
+def _api_line(url: str) -> str:
+    return f"API:     {url} (try it at {url}/docs)"
 
 
 def _watch(*checks: Callable[[], None]) -> None:
