@@ -1,0 +1,22 @@
+# One image for the MLflow server, Ray's nodes and the API. Build it from the project's root.
+FROM python:3.11-slim-bookworm
+
+# curl is for the health checks.
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends curl \
+    && rm -rf /var/lib/apt/lists/*
+
+COPY pyproject.toml constraints.txt README.md /usr/src/chanlab/
+COPY chanlab /usr/src/chanlab/chanlab
+RUN pip install --no-cache-dir --constraint /usr/src/chanlab/constraints.txt \
+    "/usr/src/chanlab[postgres]"
+
+# Named volumes take their owner from these folders.
+RUN useradd --create-home --uid 1000 chanlab \
+    && install -d -o chanlab /srv/workspace /srv/datasets /srv/artifacts
+USER chanlab
+WORKDIR /home/chanlab
+# Without this file Ray asks cloud metadata addresses which cloud it is in.
+RUN echo '{}' > ray_bootstrap_config.yaml
+
+CMD ["chanlab", "--help"]
