@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from chanlab.pipelines.sweep.promotion import contest, judge
+from chanlab.radio import Errors
+from tests.cards import model
+
+RNG = np.random.default_rng(0)
+# Trajectories differ far more than models do, so only a paired test can tell the models apart.
+HARDNESS = RNG.lognormal(0, 1.5, (1, 80, 1))
+JITTER = RNG.lognormal(0, 0.5, (1, 80, 1))
+JITTER /= (HARDNESS * JITTER).sum() / HARDNESS.sum()
+
+
+def field(*entries):
+    errors = {
+        version: Errors((10.0,), HARDNESS * factor, np.ones((80, 1)))
+        for version, (factor, _) in enumerate(entries, 1)
+    }
+    models = [model(v, errors[v].nmse_db, entries[v - 1][1]) for v in errors]
+    return models, lambda which: errors[which.version]
+
+
+@pytest.mark.parametrize(
+    ("factor", "latency_ms", "verdict"),
+    [
+        (0.97, 5.0, "better"),
+        (0.97 * JITTER, 1.0, None),  # as good on average, but it may be luck
+        (1.005, 0.5, "no worse"),
+        (1.005, 0.9, None),
+        (1.0 * JITTER, 0.5, None),  # it may well be worse
+        (1.2, 0.01, None),
+    ],
+)
+def test_a_challenger_must_be_better_or_no_worse_and_cheaper(factor, latency_ms, verdict):
+    (champion, challenger), errors = field((1.0, 1.0), (factor, latency_ms))
+    reason = judge(challenger, champion, errors)
+    assert reason.startswith(verdict) if verdict else reason is None
+
+
+def test_the_winner_keeps_the_title_in_a_rematch():
+    models, errors = field((1.0, 1.0), (0.5, 4.0), (0.502, 1.0))
+    winner, reason = contest(models[0], None, models, errors)
+    assert (winner.version, reason[:8]) == (3, "no worse")
+    assert contest(winner, None, models, errors)[0] == winner

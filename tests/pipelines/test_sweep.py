@@ -1,0 +1,165 @@
+import json
+
+import mlflow
+import numpy as np
+import optuna
+import pytest
+
+from chanlab.errors import ChanlabError, InputError
+from chanlab.estimators.families import BASELINES
+from chanlab.pipelines.sweep import SweepOptions, sweep
+from chanlab.platform.datasets import Datasets
+from chanlab.platform.locks import shared_lock
+from chanlab.platform.registry import Registry
+from chanlab.radio import measure
+from chanlab.radio.arrays import to_parts
+from tests.tiny import tiny_file
+
+pytestmark = pytest.mark.usefixtures("cluster")
+
+
+def own(*classes):
+    return tuple(f"tests.tiny:{name}" for name in classes)
+
+
+def trials(workspace, family, dataset="tiny@1"):
+    storage = workspace.database_url("optuna")
+    return optuna.load_study(study_name=f"{dataset}/{family}", storage=storage).trials
+
+
+def test_each_trial_is_a_run_under_the_sweep(swept):
+    tracker = Registry(swept).tracker
+    (parent,) = tracker.runs("tiny", "sweep")
+    (limit,) = tracker.runs("tiny", "limit")
+    runs = tracker.runs("tiny", "trial")
+    digest = Datasets(swept).find("tiny").digest
+    assert {"ls", "lmmse"} <= {run.data.params["family"] for run in runs} <= set(BASELINES)
+    for run in runs:
+        assert run.info.status == parent.info.status == "FINISHED"
+        assert run.data.tags["mlflow.parentRunId"] == parent.info.run_id
+        assert run.data.tags["chanlab.code_version"].startswith("0.")
+        assert run.inputs.dataset_inputs[0].dataset.digest == digest
+        assert "seed" in run.data.params
+        by_snr = [run.data.metrics[f"nmse_db_at_snr/{snr}"] for snr in (0, 10, 20)]
+        assert run.data.metrics["nmse_db"] == pytest.approx(np.mean(by_snr), abs=1e-3)
+        assert run.data.metrics["latency_ms"] > 0
+        gap = run.data.metrics["nmse_db"] - limit.data.metrics["limit_db"]
+        assert 0 < run.data.metrics["gap_to_limit_db"] == pytest.approx(gap)
+
+
+def test_the_champion_scores_what_its_card_says(swept):
+    registry, datasets = Registry(swept), Datasets(swept)
+    champion, version = registry.champion("tiny"), datasets.find("tiny")
+    test = datasets.open(version).split(version.scenario, "test")
+    assert champion.family == "lmmse"
+    assert measure(registry.load(champion).estimate, test).nmse_db == pytest.approx(
+        champion.nmse_db, abs=1e-3
+    )
+
+
+def test_the_champion_loads_with_plain_mlflow(swept, monkeypatch):
+    registry, datasets = Registry(swept), Datasets(swept)
+    version = datasets.find("tiny")
+    seen = next(datasets.open(version).split(version.scenario, "test").at_snr(10)).observation
+    expected = registry.load(registry.champion("tiny")).estimate(seen).channel
+
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", registry.tracker.uri)
+    model = mlflow.pyfunc.load_model("models:/tiny@champion")
+    given = {"observation": seen.values, "noise_var": 0.1}
+    np.testing.assert_allclose(model.predict(given), expected, atol=1e-5)
+    assert model.predict(to_parts(seen.values)).shape == (*expected.shape, 2)
+
+
+def test_failures_and_lost_workers_do_not_stop_the_sweep(workspace, tmp_path):
+    options = SweepOptions(own("Broken", "NotFinite", "KillsItsWorker"), trials=1)
+    sweep(workspace, tiny_file(tmp_path), options)
+    registry = Registry(workspace)
+    runs = {run.data.params["family"]: run for run in registry.tracker.runs("tiny", "trial")}
+    assert runs["broken"].info.status == runs["not-finite"].info.status == "FAILED"
+    assert "it went wrong" in runs["broken"].data.tags["mlflow.note.content"]
+    assert [trial.state.name for trial in trials(workspace, "broken")] == ["FAIL"]
+    registered = {model.family for model in registry.models("tiny")}
+    assert (workspace.home / "killed").exists()
+    assert "kills-its-worker" in registered
+    assert not registered & {"broken", "not-finite"}
+
+
+def test_weak_trials_are_pruned_within_their_family(workspace, tmp_path):
+    path = tiny_file(tmp_path)
+    sweep(workspace, path, SweepOptions(own("Learner"), trials=1))
+    sweep(workspace, path, SweepOptions(own("Learner"), trials=12))
+    first, *later = trials(workspace, "learner")
+    # Far behind lmmse, and still it runs to its end.
+    assert (first.params, first.state.name) == ({"learner.gain": 0.9}, "COMPLETE")
+    weak = [trial for trial in later if abs(trial.params["learner.gain"] - 0.9) > 0.02]
+    assert weak
+    assert all(t.state.name == "PRUNED" and len(t.intermediate_values) == 2 for t in weak)
+    client = Registry(workspace).tracker.client
+    run_id = first.user_attrs["card"]["run_id"]
+    assert len(client.get_metric_history(run_id, "learning/validation_nmse_db")) == 8
+
+
+def test_a_trial_that_overruns_is_given_up(workspace, tmp_path):
+    path = tiny_file(tmp_path)
+    sweep(workspace, path, SweepOptions(own("Stubborn"), trials=1))
+    sweep(workspace, path, SweepOptions(own("Stubborn"), seconds=10, trial_seconds=0.01))
+    assert "PRUNED" in {trial.state.name for trial in trials(workspace, "stubborn")}
+    assert not Registry(workspace).tracker.runs("tiny", "trial", "RUNNING")
+
+
+def test_a_new_dataset_version_scores_the_champion_again_and_inherits_settings(workspace, tmp_path):
+    options = SweepOptions(("ls",), trials=7)
+    old = sweep(workspace, tiny_file(tmp_path), options)
+    best = sorted(trials(workspace, "lmmse"), key=lambda trial: trial.value)[:2]
+    new = sweep(workspace, tiny_file(tmp_path, seed=1), options)
+
+    registry = Registry(workspace)
+    again = next(model for model in registry.models("tiny") if model.dataset == "tiny@2")
+    assert f"weights of version {old.version}" in again.promotion
+    assert registry.files(again) == registry.files(old)
+    assert again.validation_nmse_db != old.validation_nmse_db
+    assert new.dataset == "tiny@2"
+    tried = [trial.params for trial in trials(workspace, "lmmse", "tiny@2")[:3]]
+    assert [trial.params in tried for trial in best] == [True, True]
+
+    options = SweepOptions(("ls",), trials=1)
+    other_pilots = sweep(workspace, tiny_file(tmp_path, pilots={"symbols": [3]}), options)
+    assert registry.load(other_pilots).scenario.pilots.symbols == (3,)
+
+
+def test_the_latency_limit_constrains_the_study_and_the_champion(workspace, tmp_path):
+    path = tiny_file(tmp_path)
+    with pytest.raises(ChanlabError, match="no model meets --max-latency-ms"):
+        sweep(workspace, path, SweepOptions(("ls",), trials=1, max_latency_ms=1e-9))
+    assert trials(workspace, "lmmse")[0].constraints["latency_ms"] > 0
+    assert not any(model.champion for model in Registry(workspace).models("tiny"))
+
+    assert sweep(workspace, path, SweepOptions(("ls",), trials=1)).family == "lmmse"
+    fastest = min(Registry(workspace).models("tiny"), key=lambda model: model.latency_ms)
+    capped = SweepOptions(("ls",), trials=1, max_latency_ms=fastest.latency_ms)
+    assert sweep(workspace, path, capped).latency_ms <= fastest.latency_ms
+
+
+def test_promote_and_rollback(workspace, tmp_path, chanlab):
+    path = tiny_file(tmp_path)
+    first = sweep(workspace, path, SweepOptions(("ls",), trials=1))
+    assert "no earlier champion" in chanlab("rollback", "tiny")[2]
+    ls = next(model for model in Registry(workspace).models("tiny") if model.family == "ls")
+
+    promoted = json.loads(chanlab("promote", "tiny", ls.version, "--reason", "[b]x", "--json")[1])
+    assert (promoted["family"], promoted["promotion"]) == ("ls", "promoted by hand: [b]x")
+    board = json.loads(chanlab("leaderboard", path, "--json")[1])
+    assert [row["nmse_db"] for row in board] == sorted(row["nmse_db"] for row in board)
+    assert [row["family"] for row in board if row["champion"]] == ["ls"]
+
+    assert json.loads(chanlab("rollback", "tiny", "--json")[1])["version"] == first.version
+    assert chanlab("rollback", "tiny")[0] == 1
+    assert "no model of version 99" in chanlab("promote", "tiny", 99)[2]
+
+
+def test_refusals_come_before_any_trial(workspace, tmp_path):
+    with pytest.raises(InputError, match="too few trajectories"):
+        sweep(workspace, tiny_file(tmp_path, trajectories=10), SweepOptions(("ls",), trials=1))
+    with shared_lock(workspace, "sweep-demo"), pytest.raises(ChanlabError, match="another sweep"):
+        sweep(workspace, "demo", SweepOptions(("ls",), trials=1))
+    assert not Registry(workspace).stamps()

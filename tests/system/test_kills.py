@@ -1,0 +1,78 @@
+"""A sweep whose driver is killed again and again, and one that is interrupted."""
+
+import os
+import signal
+import subprocess
+import time
+
+import numpy as np
+import optuna
+import pytest
+import ray
+
+from chanlab.pipelines.sweep import SweepOptions, sweep
+from chanlab.platform.registry import Registry
+from tests.machine import CHANLAB, eventually, processes_with, run, started
+from tests.tiny import tiny_file
+
+TRIALS = 32
+SWEEP = [*CHANLAB, "sweep", "tiny", "--families=tests.tiny:Slow", f"--trials={TRIALS}"]
+
+
+@pytest.fixture
+def registry(cluster, workspace, tmp_path):
+    sweep(workspace, tiny_file(tmp_path), SweepOptions(("ls",), trials=1))
+    return Registry(workspace)
+
+
+def finished_trials(storage):
+    """The MLflow run of each trial that Optuna has as complete."""
+    return {
+        trial.user_attrs["card"]["run_id"]
+        for study in storage.get_all_studies()
+        for trial in storage.get_all_trials(study._study_id)
+        if trial.state.name == "COMPLETE"
+    }
+
+
+def test_ten_kills_lose_and_repeat_nothing(registry, workspace):
+    environment = os.environ | {"CHANLAB_RAY_ADDRESS": ray.get_runtime_context().gcs_address}
+    storage = optuna.storages.RDBStorage(workspace.database_url("optuna"))
+    earlier = seen = finished_trials(storage)
+    rng = np.random.default_rng(0)
+    # After so many trials, and a moment more; the last is among the finalists' registration.
+    for done in [*range(0, 27, 3), TRIALS]:
+        with started(SWEEP, env=environment, stdout=subprocess.DEVNULL) as driver:
+            target = min(max(len(seen - earlier) + 1, done), TRIALS)
+            eventually(lambda: len(finished_trials(storage) - earlier) >= target)  # noqa: B023
+            time.sleep(rng.uniform(0, 0.15))
+            driver.kill()
+            assert driver.wait() == -signal.SIGKILL
+        before, seen = seen, finished_trials(storage)
+        assert before <= seen
+        registry.load(registry.champion("tiny"))
+
+    run(SWEEP, env=environment)
+    assert seen <= finished_trials(storage)
+    assert len(finished_trials(storage) - earlier) == TRIALS
+    tracker = registry.tracker
+    finished = {run.info.run_id for run in tracker.runs("tiny", "trial", "FINISHED")}
+    assert finished == finished_trials(storage)
+    assert tracker.runs("tiny", "trial", "KILLED")
+    assert not tracker.runs("tiny", "trial", "RUNNING")
+    assert [run.info.status for run in tracker.runs("tiny", "sweep")] == ["FINISHED"] * 2
+    models = registry.models("tiny")
+    assert len({model.run_id for model in models}) == len(models)
+
+
+def test_ctrl_c_leaves_nothing_running(registry, tmp_path):
+    tracker = registry.tracker
+    environment = os.environ | {"MARK": str(tmp_path)}
+    with started(SWEEP, env=environment, stderr=subprocess.PIPE, process_group=0) as driver:
+        eventually(lambda: tracker.runs("tiny", "trial", "RUNNING"))
+        os.killpg(driver.pid, signal.SIGINT)  # to the whole group, as a terminal sends it
+        assert "Traceback" not in driver.communicate(timeout=60)[1]
+        assert driver.returncode == 130
+    assert not tracker.runs("tiny", "trial", "RUNNING")
+    assert tracker.runs("tiny", "sweep")[0].info.status == "KILLED"
+    assert not processes_with("MARK", tmp_path)

@@ -1,0 +1,103 @@
+"""`chanlab up`, a job sent with the line that it prints, and what users then see."""
+
+import ipaddress
+import os
+import re
+import signal
+import subprocess
+from types import SimpleNamespace
+
+import httpx
+import psutil
+import pytest
+
+from chanlab.platform.registry import Registry
+from chanlab.platform.workspace import Workspace
+from tests.machine import CHANLAB, browser_page, eventually, run, started
+
+UP = [*CHANLAB, "up", "--port=0", "--mlflow-port=0", "--ray-port=0"]
+
+
+def banner(process):
+    lines = []
+    for line in process.stdout:
+        lines.append(line)
+        if line.startswith("Ctrl-C"):
+            return "".join(lines)
+    raise AssertionError("chanlab up ended early")
+
+
+def alive(processes):
+    return [p for p in processes if p.is_running() and p.status() != psutil.STATUS_ZOMBIE]
+
+
+@pytest.fixture(scope="module")
+def up(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("up")
+    # Relative and with a space: the job runs elsewhere, and the line goes through a shell.
+    environment = os.environ | {"CHANLAB_HOME": "my workspace"}
+    with started(UP, cwd=folder, env=environment, stdout=subprocess.PIPE) as process:
+        text = banner(process)
+        (line,) = [line for line in text.splitlines() if "ray job submit" in line]
+        assert line.endswith("--time 1m")
+        output = run(line.removesuffix("1m") + "10s", shell=True, env={"PATH": os.defpath})
+        yield SimpleNamespace(
+            process=process,
+            output=output,
+            registry=Registry(Workspace(home=folder / "my workspace")),
+            **dict(re.findall(r"^(\w+): +(\S+)", text, re.MULTILINE)),
+        )
+
+
+def test_the_job_leaves_its_runs_in_mlflow_and_its_champion_at_the_api(up):
+    assert "Champion: version" in up.output
+    runs = {run.info.run_id: run for run in up.registry.tracker.runs("demo", "trial", "FINISHED")}
+    assert {"ls", "lmmse", "graphnet"} <= {run.data.params["family"] for run in runs.values()}
+    best = httpx.get(f"{up.API}/models/best?scenario=demo", trust_env=False).json()
+    assert runs[best["run_id"]].inputs.dataset_inputs[0].dataset.digest == best["dataset_digest"]
+    assert best["nmse_by_snr_db"][best["snr_db"].index(10)] <= -17
+
+
+def test_the_mlflow_ui_shows_the_sweep_its_trials_the_dataset_and_the_model(up, tmp_path):
+    experiment = up.registry.tracker.client.get_experiment_by_name("demo").experiment_id
+    champion = up.registry.champion("demo")
+    with browser_page() as page:
+        page.goto(f"{up.MLflow}/#/experiments/{experiment}/runs")
+        page.get_by_text("sweep demo@1").first.wait_for()
+        page.screenshot(path=tmp_path / "runs.png")
+        page.goto(f"{up.MLflow}/#/experiments/{experiment}/runs/{champion.run_id}")
+        page.get_by_role("link", name="sweep demo@1").first.wait_for()
+        page.get_by_text(champion.dataset_digest).first.wait_for()
+        page.screenshot(path=tmp_path / "trial.png")
+        page.goto(f"{up.MLflow}/#/models/demo")
+        page.get_by_text("champion", exact=False).first.wait_for()
+        page.get_by_text(f"Version {champion.version}", exact=True).first.wait_for()
+        page.screenshot(path=tmp_path / "model.png")
+
+
+def test_it_listens_on_loopback_alone_and_ctrl_c_ends_everything(up):
+    family = psutil.Process(up.process.pid).children(recursive=True)
+    pids = {up.process.pid, *(process.pid for process in family)}
+    listeners = [c for c in psutil.net_connections() if c.pid in pids and c.status == "LISTEN"]
+    assert len(listeners) > 3
+    for listener in listeners:
+        address = ipaddress.ip_address(listener.laddr.ip.removeprefix("::ffff:"))
+        assert address.is_loopback, psutil.Process(listener.pid).cmdline()
+
+    up.process.send_signal(signal.SIGINT)
+    assert up.process.wait(60) == 0
+    assert not alive(family)
+
+
+def test_a_service_ends_when_its_owner_is_killed(tmp_path):
+    owner = (
+        "import pathlib, time; from chanlab.platform.services import run_service\n"
+        "with run_service('x', 0, ['sh', '-c', 'sleep 600 & sleep 600'], {}, pathlib.Path()):\n"
+        "    time.sleep(600)"
+    )
+    with started([CHANLAB[0], "-c", owner], cwd=tmp_path) as process:
+        children = psutil.Process(process.pid).children
+        eventually(lambda: sum(p.name() == "sleep" for p in children(recursive=True)) == 2)
+        family = children(recursive=True)
+        process.kill()
+    eventually(lambda: not alive(family))

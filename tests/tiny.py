@@ -1,0 +1,113 @@
+"""A scenario that sweeps in a second, and families that behave as a test needs."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+import yaml
+
+from chanlab.estimators import FloatRange, Hyperparameters
+from chanlab.estimators.base import Checkpoint
+from chanlab.estimators.ls import LeastSquares
+
+TINY = {
+    "name": "tiny",
+    "grid": {"subcarriers": 24, "slots": 2},
+    "antennas": 2,
+    "channel": {
+        "model": "tdl",
+        "profiles": "TDL-A",
+        "delay_spread_ns": {"min": 30, "max": 100},
+        "doppler_hz": {"min": 5, "max": 100},
+    },
+    "snr_db": [0, 10, 20],
+    "trajectories": 100,
+}
+
+
+def tiny_file(folder, **changes):
+    path = Path(folder, "tiny.yaml")
+    path.write_text(yaml.safe_dump(TINY | changes))
+    return str(path)
+
+
+class Shrunk(LeastSquares):
+    """LS times a searched gain."""
+
+    name = "shrunk"
+
+    class Settings(Hyperparameters):
+        gain: float = 0.9
+
+    @classmethod
+    def search_space(cls, scenario):
+        return {"gain": FloatRange(0.1, 1.0)}
+
+    def estimate_normalised(self, observation, noise_var):
+        channel, error_var = super().estimate_normalised(observation, noise_var)
+        return self.settings.gain * channel, error_var
+
+
+class Broken(Shrunk):
+    name = "broken"
+
+    def fit(self, train, validation, budget):
+        raise RuntimeError("it went wrong")
+
+
+class NotFinite(Shrunk):
+    name = "not-finite"
+
+    def estimate_normalised(self, observation, noise_var):
+        channel, error_var = super().estimate_normalised(observation, noise_var)
+        return channel * float("nan"), error_var
+
+
+class Learner(Shrunk):
+    """Reports a learning curve that is the better the nearer its gain is to the first guess."""
+
+    name = "learner"
+    iterative = True
+
+    def fit(self, train, validation, budget):
+        for step in range(1, 9):
+            score = 20 * abs(self.settings.gain - 0.9) - step
+            if not budget.report(Checkpoint(step, step / 8, 1 / step, score)):
+                return
+
+
+class Stubborn(Shrunk):
+    """Ignores its budget, except in its first guess."""
+
+    name = "stubborn"
+    iterative = True
+
+    def fit(self, train, validation, budget):
+        time.sleep(0 if self.settings.gain == 0.9 else 3600)
+
+
+class Slow(Shrunk):
+    name = "slow"
+
+    def fit(self, train, validation, budget):
+        time.sleep(0.3)
+
+
+class KillsItsWorker(Shrunk):
+    """Its worker dies the first time that it runs on a dataset."""
+
+    name = "kills-its-worker"
+
+    def fit(self, train, validation, budget):
+        mark = train.source.folder.parents[2] / "killed"
+        if not mark.exists():
+            mark.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Deaf(Shrunk):
+    name = "deaf"
+
+    class Settings(Hyperparameters):
+        gain: float = 0.1
