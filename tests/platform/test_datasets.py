@@ -1,5 +1,11 @@
+import json
+import os
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
+import httpx
 import numpy as np
 import pytest
 import sqlalchemy as sa
@@ -14,11 +20,6 @@ from chanlab.platform.workspace import Workspace
 from chanlab.radio import load_scenario
 
 DEMO = load_scenario("demo")
-
-
-@pytest.fixture
-def workspace(tmp_path):
-    return Workspace(home=tmp_path / "home")
 
 
 def register(datasets, value, scenario=DEMO):
@@ -74,3 +75,116 @@ def test_the_migrations_give_the_table_that_the_code_uses(workspace):
         connection.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'")
     with pytest.raises(ChanlabError, match="upgrade chanlab"):
         catalog.Catalog(workspace)
+
+
+def flip_a_byte(path):
+    """Keeps the size and the date, which is all that DVC's own status looks at."""
+    before, content = path.stat(), bytearray(path.read_bytes())
+    content[-1] ^= 1
+    path.chmod(0o644)
+    path.write_bytes(content)
+    path.chmod(before.st_mode)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+def largest(folder):
+    return max(filter(Path.is_file, folder.rglob("*")), key=lambda path: path.stat().st_size)
+
+
+@pytest.mark.parametrize("places", [["demo"], [".dvc/cache"], ["demo", ".dvc/cache"]])
+def test_a_changed_byte_is_found_and_repaired(places, workspace, tmp_path):
+    datasets = Datasets(workspace)
+    version = register(datasets, 1j)
+    datasets.push(version, str(tmp_path / "remote"))
+    assert datasets.verify(version) == []
+    for place in places:
+        flip_a_byte(largest(workspace.home / "datasets" / place))
+
+    assert ["channel-00000.npy" in fault for fault in datasets.verify(version)] == [True] * len(
+        places
+    )
+    if len(places) == 2:
+        with pytest.raises(ChanlabError, match="no whole copy of channel-00000"):
+            datasets.repair(version)
+        datasets = Datasets(Workspace(dvc_remote=str(tmp_path / "remote")))
+    datasets.repair(version)
+    assert datasets.verify(version) == []
+    assert (datasets.open(version)[np.arange(10)] == 1j).all()
+
+
+@pytest.fixture(params=["folder", "s3"])
+def remote(request, tmp_path, monkeypatch):
+    if request.param == "folder":
+        yield str(tmp_path / "remote")
+        return
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    for name in ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY"):
+        monkeypatch.setenv(f"AWS_{name}", "testing")
+    monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    httpx.put(f"{endpoint}/channels").raise_for_status()
+    yield "s3://channels/team"
+    server.stop()
+
+
+def test_a_new_workspace_pulls_by_name(remote, workspace, tmp_path):
+    ours, theirs = Datasets(workspace), Datasets(Workspace(home=tmp_path / "b", dvc_remote=remote))
+    first, second = (ours.push(register(ours, value), remote) for value in (1, 2))
+
+    assert theirs.pull("demo") == second
+    assert theirs.pull("demo@1") == theirs.pull("demo@1") == first
+    assert theirs.versions() == [first, second]
+    assert (theirs.open(first)[np.arange(10)] == 1).all()
+    with pytest.raises(NotFoundError, match="did you mean 'demo'"):
+        theirs.pull("demos")
+
+
+def test_a_version_is_never_overwritten(workspace, tmp_path):
+    remote = str(tmp_path / "remote")
+    ours, theirs = Datasets(workspace), Datasets(Workspace(home=tmp_path / "b", dvc_remote=remote))
+    pushed, other = ours.push(register(ours, 1), remote), register(theirs, 2)
+    for clash in (lambda: theirs.push(other), lambda: theirs.pull("demo")):
+        with pytest.raises(InputError, match="--as NAME"):
+            clash()
+    assert theirs.pull("demo", name="first").digest == pushed.digest
+    assert theirs.find("first").scenario.name == "first"
+    assert ours.pull(theirs.push(other, name="second").reference, remote).digest == other.digest
+
+
+def test_a_damaged_remote_registers_nothing(workspace, tmp_path):
+    remote, ours = tmp_path / "remote", Datasets(workspace)
+    theirs = Datasets(Workspace(home=tmp_path / "b", dvc_remote=str(remote)))
+    ours.push(register(ours, 1), str(remote))
+    flip_a_byte(largest(remote))
+    with pytest.raises(ChanlabError, match=r"channel-00000.npy .* is missing or damaged"):
+        theirs.pull("demo")
+    record = remote / "chanlab" / "demo" / "1.json"
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"name": "../elsewhere"}))
+    with pytest.raises(InputError, match="is damaged"):
+        theirs.pull("demo")
+    assert theirs.versions() == []
+
+
+def test_with_a_shared_catalog_other_machines_open_by_digest(tmp_path):
+    shared, remote = f"sqlite:///{tmp_path}/shared.db", str(tmp_path / "remote")
+    with pytest.raises(InputError, match="CHANLAB_DVC_REMOTE"):
+        register(Datasets(Workspace(home=tmp_path / "a", catalog_url=shared)), 1)
+    team = Workspace(home=tmp_path / "a", catalog_url=shared, dvc_remote=remote)
+    version = register(Datasets(team), 1)
+    worker = Datasets(Workspace(home=tmp_path / "b", dvc_remote=remote))
+    register(worker, 2)  # another demo@1
+    assert (worker.open(version)[np.arange(10)] == 1).all()
+
+
+def test_listing_does_not_import_dvc_or_alembic(workspace):
+    register(Datasets(workspace), 1)
+    code = (
+        "import sys; from chanlab.platform import datasets as d, workspace as w;"
+        "store = d.Datasets(w.Workspace()); store.open(store.find('demo'));"
+        "sys.exit('dvc' in sys.modules or 'alembic' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

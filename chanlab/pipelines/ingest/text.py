@@ -126,8 +126,10 @@ def _first_data_row(head: list[Row]) -> int:
     """Titles, comments and headings come first. pandas heads its columns 0, 1, 2, ..."""
     for index, (_, cells) in enumerate(head):
         filled = [cell for cell in cells if cell]
-        counts = len(filled) > 2 and filled == [str(n) for n in range(len(filled))]
-        counts &= not any(cell.isdigit() for _, later in head[index + 1 :] for cell in later[1:])
+        # Without the empty corner above its index, only the other rows can tell that from data.
+        whole = any(cell.isdigit() for _, later in head[index + 1 :] for cell in later[1:])
+        counts = filled == [str(n) for n in range(len(filled))]
+        counts &= not cells[0] or (len(filled) > 2 and not whole)
         comment = cells[0].startswith(("#", "%")) and cells[0].lower() not in _MISSING
         if any(map(_is_number, filled)) and not (counts or comment):
             return index

@@ -1,15 +1,17 @@
+import json
 from contextlib import ExitStack
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
+from typer.testing import CliRunner
 
+from chanlab.cli.app import app
 from chanlab.pipelines.ingest import ImportOptions, import_dataset
 from chanlab.pipelines.ingest.files import open_file
 from chanlab.pipelines.ingest.variable import Scratch
 from chanlab.platform.datasets import Datasets
-from chanlab.platform.workspace import Workspace
 
 
 def write_mat73(path, variables):
@@ -74,23 +76,17 @@ def opened(tmp_path):
 
 
 @pytest.fixture
-def home(tmp_path, monkeypatch):
-    monkeypatch.setenv("CHANLAB_HOME", str(tmp_path / "home"))
-    return Workspace()
-
-
-@pytest.fixture
-def imported(home):
+def imported(workspace):
     def imported(path, axes, name="own", **options):
-        return import_dataset(home, path, ImportOptions(name=name, axes=axes, **options))
+        return import_dataset(workspace, path, ImportOptions(name=name, axes=axes, **options))
 
     return imported
 
 
 @pytest.fixture
-def stored(home):
+def stored(workspace):
     """All the channels of a version."""
-    return lambda version: Datasets(home).open(version)[np.arange(version.shape[0])]
+    return lambda version: Datasets(workspace).open(version)[np.arange(version.shape[0])]
 
 
 @pytest.fixture
@@ -106,3 +102,15 @@ def smooth():
         return np.einsum("np,npl,npk->nlk", gain, in_time, in_frequency) / 6**0.5
 
     return smooth
+
+
+@pytest.fixture
+def chanlab(workspace):
+    """Run a command in this process; with --json, return what it printed."""
+
+    def run(*arguments):
+        result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        return json.loads(result.stdout) if "--json" in arguments else result.output
+
+    return run

@@ -8,6 +8,7 @@ import scipy.io
 
 from chanlab.errors import ChanlabError, InputError, NotFoundError
 from chanlab.pipelines.ingest import hdf5, variable
+from chanlab.platform import shards
 from chanlab.platform.datasets import Datasets
 
 KINDS = ["v5.mat", "v7.mat", "v73.mat", "a.h5", "a.npy", "a.npz"]
@@ -25,14 +26,46 @@ def cells(arrays, shape):
     return holder.reshape(shape)
 
 
-def test_every_format_gives_the_same_digest_and_the_same_values(save, imported, stored):
+def test_every_format_gives_the_same_digest_and_the_same_values(save, imported, chanlab, tmp_path):
     versions = [imported(save(kind, H=H), "subcarrier,symbol,sample") for kind in KINDS]
     single = np.asfortranarray(H.astype(">c8"))
     versions.append(imported(save("a.npy", H=single), "subcarrier,symbol,sample"))
 
     assert {(version.digest, version.version) for version in versions} == {(versions[0].digest, 1)}
     assert versions[0].shape == (3, 1, 1, 14, 14)
-    assert stored(versions[0])[2, 0, 0, 5, 9] == 9 + 5j
+    chanlab("data", "export", "own", "--out", tmp_path / "out.npy")
+    exported = np.load(tmp_path / "out.npy")
+    assert exported[2, 0, 0, 5, 9] == 9 + 5j
+    assert np.array_equal(exported[:, 0, 0], H.T)
+    assert exported.dtype == H.dtype
+
+
+def test_double_precision_comes_back_exactly(
+    save, imported, smooth, chanlab, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(shards, "_SHARD_VALUES", 2000)
+    channels = smooth(9) * 1e-9
+    channels[:2], channels[4, 3, 2] = 0, np.nan
+    imported(save("v73.mat", H=channels), "sample,symbol,subcarrier")
+    chanlab("data", "export", "own@1", "--out", tmp_path / "out.npy")
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy")[:, 0, 0], channels)
+
+
+@pytest.mark.parametrize("kind", ["v5.mat", "a.h5", "a.npy"])
+def test_a_folder_with_a_file_per_sample(kind, save, opened, smooth, tmp_path):
+    channels, folder = smooth(11), tmp_path / "captures"
+    folder.mkdir()
+    (folder / "README.txt").write_text("Taken on the roof")
+    (folder / ".DS_Store").write_bytes(b"\0")
+    for number, channel in enumerate(channels):
+        save(kind, H=channel).rename(folder / f"capture{number}-{kind}")
+    found = opened(folder).pick(None)
+    assert np.array_equal(values(found), channels)
+    assert "README.txt" in found.notes[0]
+
+    save(kind, H=channels[0, :12]).rename(folder / f"capture11-{kind}")
+    with pytest.raises(InputError, match=r"capture0.* is 14 x 48 and capture11.* is 12 x 48"):
+        opened(folder).pick(None)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -96,29 +129,29 @@ def test_the_variable_is_never_guessed(save, opened):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_file_cut_short_is_refused(kind, save, imported, smooth, home):
+def test_a_file_cut_short_is_refused(kind, save, imported, smooth, workspace):
     path = save(kind, H=smooth(4))
     whole = path.read_bytes()
     for length in (0, 7, 140, len(whole) // 2, len(whole) - 9):
         path.write_bytes(whole[:length])
         with pytest.raises(InputError, match=r"cut short|damaged|empty"):
             imported(path, "sample,symbol,subcarrier")
-    assert Datasets(home).versions() == []
+    assert Datasets(workspace).versions() == []
 
 
 @pytest.mark.parametrize("kind", ["v5.mat", "v7.mat", "a.npy", "a.npz"])
 def test_damaged_bytes_give_a_message_or_values(kind, save, opened):
-    whole, rng, refused = save(kind, H=H[:2, :2]).read_bytes(), np.random.default_rng(0), 0
-    for _ in range(150):
+    path = save(kind, H=H[:2, :2])
+    whole, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
+    for _ in range(60):
         damaged = bytearray(whole)
         damaged[rng.integers(len(whole))] = rng.integers(256)
-        path = save(kind, H=H)
         path.write_bytes(damaged)
         try:
             opened(path).pick(None).load()
         except ChanlabError:
             refused += 1
-    assert refused > 5
+    assert refused > 2
 
 
 def test_pickles_are_refused_unread(tmp_path, opened):

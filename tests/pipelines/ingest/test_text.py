@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+from chanlab.errors import InputError
+
+H = np.array([[1.5 + 2j, -0.25 - 1e-3j, 3j], [4 + 0j, 5.125 - 6j, -7 + 8.5j]])
+PLAIN = "1.5+2i,-0.25-1e-3i,3i\n4+0i,5.125-6i,-7+8.5i\n"
+GERMAN = PLAIN.replace(",", ";").replace(".", ",")
+FORMS = {
+    "MATLAB": PLAIN.encode(),
+    "byte-order mark and CRLF": PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
+    "UTF-16 with tabs": PLAIN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 without a mark": PLAIN.encode("utf-16-be"),
+    "semicolons and decimal commas": GERMAN.encode(),
+    "Excel's sep line": f"sep=;\n{GERMAN};;\n".encode(),
+    "title and headings in a code page": f"Meßreihe 3\n\nä;ö;ü\n{GERMAN}".encode("cp1252"),
+    "quoted decimal commas": b'"1,5+2i","-0,25-1e-3i",3i\n4,"5,125-6i","-7+8,5i"',
+    "savetxt": b"# a b c\n (1.5+2j)  (-0.25+-1e-3j)  (0+3j)\n (4+0j)  (5.125-6j)  (-7+8.5j)\n",
+    "pandas without its index": b"0,1,2\n" + PLAIN.replace("i", "j").encode(),
+    "spaces around signs": b"1.5 + 2i   -0.25 - 1e-3i   0 + 3i\n4 + 0i   5.125 - 6i   -7 + 8.5i\n",
+    "typographic minus": PLAIN.replace("-", "\N{MINUS SIGN}").replace(",", " , ").encode(),
+}
+
+
+@pytest.fixture
+def read(tmp_path, opened):
+    def read(content, name=None):
+        (tmp_path / "a.csv").write_bytes(content)
+        variable = opened(tmp_path / "a.csv").pick(name)
+        return variable.load().joined(variable.dtype)
+
+    return read
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_csv_as_people_save_it(form, read):
+    assert np.array_equal(read(FORMS[form]), H)
+
+
+def test_a_row_counter_is_not_data(read):
+    assert np.array_equal(read(b",0,1\n0,1j,2\n1,3,4\n2,5,6\n"), [[1j, 2], [3, 4], [5, 6]])
+    assert read(b"re0,re1\n0,2\n1,4\n2,6\n").shape == (3, 2)
+
+
+def test_columns_by_heading(read):
+    content = b"site,Re0,Im0,Re1,Im1\nroof,1,2,3,4\nyard,5,6,7,8\n"
+    assert np.array_equal(read(content, "re0,im0"), [1 + 2j, 5 + 6j])
+    assert np.array_equal(read(content, "Re*,Im*"), [[1 + 2j, 5 + 6j], [3 + 4j, 7 + 8j]])
+    assert read(content, "site").tolist() == ["roof", "yard"]
+
+
+def test_interleaved_rows_import_like_the_array(tmp_path, save, imported, smooth):
+    channels = smooth(4)
+    np.savetxt(tmp_path / "a.csv", channels.reshape(4, -1).view(float), delimiter=",")
+    from_text = imported(tmp_path / "a.csv", "sample,symbol=14:subcarrier:complex")
+    assert (
+        from_text.digest == imported(save("a.npy", H=channels), "sample,symbol,subcarrier").digest
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"1,2,3\n4,5,6\n7,8", "line 3 has 2 values where others have 3"),
+        (b"1,2x,3\n4,5,6\n", "line 1: '2x' is not a number"),
+        (b"1.234;2,5\n3;4\n", "'1.234' in line 1 and '2,5' in line 1 may separate thousands"),
+        (b'"1,234",5\n6,7\n', "may separate thousands"),
+        (b"just,words\nand,more\n", "no row of numbers"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_is_named(content, message, read):
+    with pytest.raises(InputError, match=message):
+        read(content)
