@@ -107,6 +107,11 @@ def test_a_trial_that_overruns_is_given_up(workspace, tmp_path):
     assert not Registry(workspace).tracker.runs("tiny", "trial", "RUNNING")
 
 
+def test_with_no_time_left_only_the_first_guesses_run(workspace, tmp_path):
+    sweep(workspace, tiny_file(tmp_path), SweepOptions(own("Learner"), seconds=0.001))
+    assert [trial.state.name for trial in trials(workspace, "learner")] == ["COMPLETE"]
+
+
 def test_a_new_dataset_version_scores_the_champion_again_and_inherits_settings(workspace, tmp_path):
     options = SweepOptions(("ls",), trials=7)
     old = sweep(workspace, tiny_file(tmp_path), options)

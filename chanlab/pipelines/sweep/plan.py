@@ -103,11 +103,13 @@ class Plan:
         self._spent: dict[Study, float] = defaultdict(float)
         self._last_seconds: dict[Study, float] = {}
         self._failures: Counter[Study] = Counter()
-        self._duration = self._remaining()
+        self._duration = max(self._remaining(), _SHORTEST_TRIAL_SECONDS)
         # Trials of equal length, so that their curves compare; first guesses take about half.
         networks = sum(study.family.iterative for study in studies)
         share = min(workers / max(1.8 * networks, 6), 0.5)
-        self._slice = options.trial_seconds or (deadline and self._duration * share)
+        self._slice = options.trial_seconds or (
+            deadline and max(self._duration * share, _SHORTEST_TRIAL_SECONDS)
+        )
 
     @property
     def progress(self) -> float:
@@ -139,7 +141,7 @@ class Plan:
         self._failures[study] = self._failures[study] + 1 if failed else 0
 
     def _remaining(self) -> float:
-        return max(self._deadline - time.monotonic(), 1e-3) if self._deadline else float("inf")
+        return max(self._deadline - time.monotonic(), 0.0) if self._deadline else float("inf")
 
     def _seconds(self, rounds: int) -> float | None:
         if not self._slice:
