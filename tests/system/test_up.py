@@ -1,19 +1,22 @@
 """`chanlab up`, a job sent with the line that it prints, and what users then see."""
 
 import ipaddress
+import json
 import os
 import re
 import signal
 import subprocess
+import sys
 from types import SimpleNamespace
 
 import httpx
+import numpy as np
 import psutil
 import pytest
 
 from chanlab.platform.registry import Registry
 from chanlab.platform.workspace import Workspace
-from tests.machine import CHANLAB, browser_page, eventually, run, started
+from tests.machine import CHANLAB, ROOT, browser_page, eventually, run, started
 
 UP = [*CHANLAB, "up", "--port=0", "--mlflow-port=0", "--ray-port=0"]
 
@@ -73,6 +76,20 @@ def test_the_mlflow_ui_shows_the_sweep_its_trials_the_dataset_and_the_model(up, 
         page.get_by_text("champion", exact=False).first.wait_for()
         page.get_by_text(f"Version {champion.version}", exact=True).first.wait_for()
         page.screenshot(path=tmp_path / "model.png")
+
+
+def test_the_documented_examples_run(up, tmp_path):
+    page = (ROOT / "docs" / "examples.md").read_text().replace("http://127.0.0.1:8000", up.API)
+    environment = os.environ | {"CHANLAB_HOME": str(up.registry.tracker.workspace.home)}
+    programs = {"python": [sys.executable, "-c"], "sh": ["sh", "-ec"]}
+    over_http, curl, plain_mlflow, library = (
+        run([*programs[language], code], cwd=tmp_path, env=environment)
+        for language, code in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL)
+    )
+    assert over_http.endswith(plain_mlflow)
+    assert json.loads(curl)["latency_ms"] <= 5
+    assert np.mean(np.abs(np.load(tmp_path / "channel.npy") - (0.6 + 0.8j)) ** 2) < 0.08 / 5
+    assert 0 < float(library.split()[0]) < 4
 
 
 def test_it_listens_on_loopback_alone_and_ctrl_c_ends_everything(up):
