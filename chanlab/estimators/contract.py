@@ -32,6 +32,11 @@ _SCENARIOS = (
         "antennas": {"polarisations": 2, "columns": 2, "rows": 2},
         "pilots": {"symbols": [0], "period": 1, "offsets": [0]},
     },
+    {
+        "grid": {"subcarriers": 24, "slots": 2},
+        "antennas": 2,
+        "pilots": {"positions": [[[0, 4, 8, 12, 16, 20], [2, 6, 10, 14, 18, 22]]]},
+    },
 )
 _HELD_OUT = 16
 # Single precision, through an eigendecomposition or a deep network.

@@ -14,11 +14,13 @@ profiles under the best of them, and only a shortlist meets every Doppler spectr
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import numpy as np
 
 from chanlab.estimators.bayes.paths import PathFinder
+from chanlab.estimators.bayes.screen import Screen, resolves_paths
 from chanlab.radio.arrays import Complex, Index, Real
 from chanlab.radio.factored import Modes, Space, squared, time_modes
 from chanlab.radio.layout import PilotLayout
@@ -30,6 +32,9 @@ _POWER_PRIOR = 2.0
 _HOPELESS_NATS = 20.0
 _LEAST_WEIGHT = 0.02  # of the best one's, to be worth synthesising
 _SPARSE_LOG_PRIOR = -2.0
+# Paths are looked for when the best profile is this many standard deviations from fitting.
+_MISFIT = 0.5
+_AUDIBLE = 30.0  # the SNR of a time mode, summed over the band
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,6 @@ class Bank:
         sparse: bool,
     ) -> None:
         self._layout, self._shortlist = layout, shortlist
-        self._paths = PathFinder(layout) if sparse and PathFinder.suits(layout) else None
         self._time_prior = np.log(time.weights)
         self._antenna_prior = np.log(antenna.weights)
         self._frequency_prior = np.log(frequency.weights)
@@ -88,14 +92,11 @@ class Bank:
             _Dopplers.of([time_modes(root, layout, slots) for root in time.roots])
             for slots in range(1, len(time.roots[0]) // layout.symbols + 1)
         ]
-        # [correlation][profile], and for each correlation all its profiles side by side
         self._spaces = Space.grid(antenna.roots, frequency.roots, layout.pilot_index)
-        self._side_by_side = [_side_by_side(row) for row in self._spaces[: self._distinct]]
-
-    @property
-    def _distinct(self) -> int:
-        """Rows of `_spaces` with their own frequency factors."""
-        return 1 if self._layout.shares_pilots else len(self._spaces)
+        self._joined = cache(lambda correlation: _side_by_side(self._spaces[correlation]))
+        wide = resolves_paths(layout)
+        self._screen = Screen(layout, [s.frequency for s in self._spaces[0]]) if wide else None
+        self._paths = PathFinder(layout) if wide and sparse else None
 
     def estimate(self, values: Complex, noise_var: Real) -> tuple[Complex, Real]:
         """The channel and its error variance, both [batch, slot, antenna, symbol, subcarrier]."""
@@ -147,27 +148,38 @@ class Bank:
             evidence, _ = _evidence(energies, snr * prior, sizes)
             correlations = _leaders(evidence + self._antenna_prior, 2)
 
-        scores = []
-        for correlation in correlations:
-            analysis, powers, sizes = self._side_by_side[correlation % self._distinct]
-            rows, row_powers = in_time, snr * time
-            if across := pooled[correlation].antenna:
-                rows = across.analysis.T @ in_time
-                row_powers = np.multiply.outer(row_powers, across.powers).ravel()
-            energies = squared(rows.reshape(len(row_powers), -1) @ analysis)
-            scores.append(_evidence(energies, np.multiply.outer(row_powers, powers), sizes)[0])
+        misfit = 0.0
+        if self._screen:
+            strong = time > 0.3 * time[0]
+            snapshots = in_time[strong].reshape(-1, pilots.shape[-1])
+            scores, misfit = self._screen.score(snapshots, snr * time[strong].mean())
+            correlations = correlations[:1]
+        else:
+            scores = np.array([self._score(each, in_time, snr * time) for each in correlations])
         log_prior = np.add.outer(self._antenna_prior[correlations], self._frequency_prior)
         leaders = _leaders((log_prior + scores).ravel(), self._shortlist)
         places = (divmod(leader, log_prior.shape[1]) for leader in leaders.tolist())
         spaces = [self._spaces[correlations[row]][profile] for row, profile in places]
         log_prior = log_prior.ravel()[leaders]
 
-        strong = in_time[time > 0.1 * time[0]].reshape(-1, pilots.shape[-1])
-        if self._paths and (found := self._paths.find(strong)):
-            paths = Modes.of(found[0], self._layout.pilot_index[0])
-            spaces.append(Space(spaces[0].antenna, paths))
-            log_prior = np.append(log_prior, found[1] + _SPARSE_LOG_PRIOR)
+        if self._paths and misfit > _MISFIT:
+            # A path that has faded from the strongest time mode may still show in the next.
+            audible = (snr * time * pilots.shape[-1] > _AUDIBLE) | (time == time[0])
+            if found := self._paths.find(in_time[audible].reshape(-1, pilots.shape[-1])):
+                paths = Modes.of(found[0], self._layout.pilot_index[0])
+                spaces.append(Space(spaces[0].antenna, paths))
+                log_prior = np.append(log_prior, found[1] + _SPARSE_LOG_PRIOR)
         return spaces, log_prior, snr
+
+    def _score(self, correlation: int, rows: Complex, row_powers: Real) -> Real:
+        """The log likelihood of every profile, from time modes [mode, antenna, pilot]."""
+        across = self._spaces[correlation][0].antenna
+        analysis, powers, sizes = self._joined(0 if across else correlation)
+        if across:
+            rows = across.analysis.T @ rows
+            row_powers = np.multiply.outer(row_powers, across.powers).ravel()
+        energies = squared(rows.reshape(len(row_powers), -1) @ analysis)
+        return _evidence(energies, np.multiply.outer(row_powers, powers), sizes)[0]
 
     def _combine(
         self, pilots: Complex, dopplers: _Dopplers, spaces: list[Space], log_prior: Real, snr: float

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,7 +11,7 @@ from pydantic import Field
 from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
 from chanlab.estimators.bayes import seeds
 from chanlab.estimators.bayes.bank import Bank, Hypotheses
-from chanlab.estimators.bayes.mixture import Mixture, learn_mixture
+from chanlab.estimators.bayes.mixture import Mixture, learn_mixture, pick
 from chanlab.estimators.lmmse import statistics
 from chanlab.estimators.lmmse.family import design_snr_db, nearest_spacing, other_shape
 from chanlab.estimators.lmmse.spectrum import DelaySpectrum
@@ -30,6 +31,7 @@ _WIDEST_UNTRAINED = 624  # subcarriers, or the scenario's own if that is more
 _ADAPTED_DOPPLERS = 6
 # Snapshot values that each candidate is scored on.
 _SCORED_VALUES = 2**21
+_TRIED_AT_ONCE = 32
 
 
 class Bayes(Estimator):
@@ -39,12 +41,12 @@ class Bayes(Estimator):
     kind = "Bayesian"
 
     class Settings(Hyperparameters):
-        profiles: int = Field(default=64, ge=0, le=512)  # learned, beside the generic ones
+        profiles: int = Field(default=192, ge=0, le=512)  # learned, beside the generic ones
         correlations: int = Field(default=8, ge=0, le=64)  # learned antenna correlations
         history: int = Field(default=5, ge=0, le=15)  # past slots
         # Sets each filter's rank: modes are kept down to this far below the channel's power.
         depth_db: float = Field(default=35.0, ge=10, le=70)
-        shortlist: int = Field(default=4, ge=1, le=32)  # filters that are run in full
+        shortlist: int = Field(default=8, ge=1, le=32)  # filters that are run in full
         sparse: bool = True  # whether to add a hypothesis of the paths that the pilots show
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
@@ -71,9 +73,9 @@ class Bayes(Estimator):
     def search_space(cls, scenario: Scenario) -> SearchSpace:
         design_db = design_snr_db(scenario)
         space: SearchSpace = {
-            "profiles": IntRange(4, 160, log=True),
+            "profiles": IntRange(4, 256, log=True),
             "depth_db": FloatRange(design_db - 5, design_db + 20),
-            "shortlist": IntRange(1, 8),
+            "shortlist": IntRange(1, 12),
         }
         if scenario.antennas.count > 1:
             space["correlations"] = IntRange(1, 24, log=True)
@@ -136,11 +138,9 @@ class Bayes(Estimator):
         )
         spectra = [spectrum, *seeds.generic_spectra(layout)]
         generic = [pooled, *(each.root(layout, self._tolerance) for each in spectra[1:])]
-        others = []
-        for candidate in seeds.candidate_spectra(layout, cuts.frequency):
-            if has_time():
-                spectra.append(candidate)
-                others.append(candidate.root(layout, self._tolerance))
+        chosen = self._choose_spectra(layout, _thinned(cuts.frequency), spectra, floor, has_time)
+        others = [each.root(layout, self._tolerance) for each in chosen]
+        spectra += chosen
         mixture = learn("frequency", generic, others, settings.profiles)
         # A spectrum is stored in place of its root: it is far smaller, and fits any band.
         tensors = _stored("frequency", mixture.weights, {0: pooled} | mixture.adapted)
@@ -163,6 +163,27 @@ class Bayes(Estimator):
             roots = {i: (generic + others)[seed] for i, seed in enumerate(mixture.seeds)}
             tensors |= _stored("antenna", mixture.weights, roots | mixture.adapted)
         return tensors
+
+    def _choose_spectra(
+        self,
+        layout: PilotLayout,
+        snapshots: Complex,
+        given: list[DelaySpectrum],
+        floor: float,
+        has_time: Callable[[], bool],
+    ) -> list[DelaySpectrum]:
+        """The best of several hundred candidates. A wide band is thinned out for trying them."""
+        step = 1 if layout.unused_subcarriers else int(np.clip(layout.subcarriers // 150, 1, 4))
+        thin = np.ascontiguousarray(snapshots[..., ::step])
+        comb = replace(layout, subcarriers=thin.shape[2], scs_khz=step * layout.scs_khz)
+        tried, scores = given + seeds.candidate_spectra(layout, snapshots), []
+        for start in range(0, len(tried), _TRIED_AT_ONCE):
+            if start and not has_time():
+                break
+            roots = [each.root(comb, floor / 30) for each in tried[start : start + _TRIED_AT_ONCE]]
+            scores.append(statistics.log_likelihoods(thin, roots, floor))
+        picked = pick(np.hstack(scores), list(range(len(given))), self.settings.profiles)
+        return [tried[index] for index in picked]
 
     def _build(self, layout: PilotLayout) -> Bank:
         scs_khz, learned = nearest_spacing(self._learned, layout.scs_khz)

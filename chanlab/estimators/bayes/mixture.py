@@ -17,10 +17,11 @@ from chanlab.radio.factored import root_of, squared
 # The share of the prior that is spread evenly, for channels that the training data lacks.
 _EVEN_SHARE = 0.05
 # In nats a trajectory: the least gain for which a seed is added, or sample covariances are kept.
-_LEAST_GAIN = 0.005
+_LEAST_GAIN = 0.002
 _LEAST_ADAPTED_GAIN = 0.25
 # How many trajectories a component's seed, and the pooled covariance, count for in the M-step.
 _PRIORS = ((10.0, 1.0), (0.0, 3.0))
+_MOST_ADAPTED = 24
 _FEWEST_MEMBERS = 4
 _EM_STEPS = 4
 
@@ -47,7 +48,7 @@ def learn_mixture(
     the noise variance that the mixture is meant for.
     """
     scores = log_likelihoods(train, seeds, floor)
-    picked = _pick(scores, list(range(generic)), size)
+    picked = pick(scores, list(range(generic)), size)
     chosen = np.array([*range(generic), *picked])
     plain = Mixture(chosen, _weights(scores[:, chosen]), {})
 
@@ -57,7 +58,7 @@ def learn_mixture(
         return logsumexp(joint, axis=1).mean()
 
     best, to_beat = plain, held_out_score(plain) + _LEAST_ADAPTED_GAIN
-    starts = np.array(_pick(scores[:, 1:], [], size), dtype=int) + 1
+    starts = np.array(pick(scores[:, 1:], [], min(size, _MOST_ADAPTED)), dtype=int) + 1
     for prior in _PRIORS if len(starts) else ():
         members, own = softmax(scores[:, starts], axis=1), starts
         for _ in range(_EM_STEPS):
@@ -78,7 +79,7 @@ def learn_mixture(
     return best
 
 
-def _pick(scores: Real, given: list[int], size: int) -> list[int]:
+def pick(scores: Real, given: list[int], size: int) -> list[int]:
     """Greedily, the columns that most raise the sum of each trajectory's best score."""
     picked: list[int] = []
     if not scores.size:

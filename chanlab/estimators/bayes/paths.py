@@ -8,23 +8,25 @@ is a Newton step to the true delay.
 
 import numpy as np
 
+from chanlab.estimators.bayes.screen import prefix_cells
 from chanlab.radio.arrays import Complex, Real
 from chanlab.radio.factored import squared
 from chanlab.radio.layout import PilotLayout
 
 # Delays are counted in cells of 1 / bandwidth.
-_FEWEST_CELLS = 8  # in the cyclic prefix; a narrower band is served as well by smooth profiles
 _OVERSAMPLING = 4
 _MOST_PATHS = 12
 _ROUNDS = 4
 # A round takes peaks down to this share of the highest: a path's sidelobes are at -13 dB.
 _PEAK_SHARE = 0.1
-_FALSE_ALARMS = 0.15  # expected noise peaks above the threshold, for each observation
+_FALSE_ALARMS = 0.1  # expected noise peaks above the threshold, for each observation
+_FADED_SHARE = 0.15  # of the mean path's power, added to each
+_LEAST_SLOPE = 0.1  # the SNR granted to a derivative, since no delay is known exactly
 
 
 class PathFinder:
     def __init__(self, layout: PilotLayout) -> None:
-        self._cells = _prefix_cells(layout)
+        self._cells, self._antennas = prefix_cells(layout), layout.antennas
         self._pilots = layout.pilot_index[0]
         # Radians for each cell of delay, counted from the middle of the band.
         phases = -2 * np.pi * (np.arange(layout.subcarriers) - self._pilots.mean())
@@ -32,11 +34,6 @@ class PathFinder:
         self._grid = np.arange(-0.1 * self._cells - 1, 1.2 * self._cells + 1, 1 / _OVERSAMPLING)
         steering = _basis(self._grid, self._phases[self._pilots])[: len(self._grid)]
         self._matched = steering.conj().T / np.float32(np.sqrt(len(self._pilots)))
-
-    @staticmethod
-    def suits(layout: PilotLayout) -> bool:
-        resolved = _prefix_cells(layout) >= _FEWEST_CELLS
-        return resolved and layout.shares_pilots and layout.pilot_index.shape[1] > 4 * _MOST_PATHS
 
     def find(self, snapshots: Complex) -> tuple[Complex, float] | None:
         """A root over subcarriers and its log prior, or None if the channel is not sparse.
@@ -57,12 +54,18 @@ class PathFinder:
         if not len(delays):
             return None
         _, gains, _ = self._refine(delays, snapshots)
-        powers = squared(gains).mean(axis=0)
+        # In units of the noise along each column of the basis.
+        norms = np.array([[pilots], [(self._phases[self._pilots] ** 2).sum()]])
+        paths, slopes = squared(gains).sum(axis=0).reshape(2, -1) * norms
+        odds = np.exp((paths - threshold).clip(-30, 80) / 2)  # that a path is no noise peak
+        sure = odds / (1 + odds)
+        # A weak path may be a strong one in a fade, which would still change quickly.
+        path_snr = np.minimum((paths + _FADED_SHARE * paths.mean()) / self._antennas, odds)
+        slope_snr = sure * ((slopes - count) / self._antennas).clip(_LEAST_SLOPE)
+        powers = (np.array([path_snr, slope_snr]) / norms).ravel() * pilots / path_snr.sum()
         # The delays were fitted to these very pilots. Each pays for the share of the prefix that
         # it could as well have taken, which is smaller the stronger the path.
-        path_snr = 1 + count * pilots * powers[: len(delays)]
-        log_prior = -np.log(2 * self._cells * np.sqrt(path_snr)).sum()
-        powers = powers / powers[: len(delays)].sum()
+        log_prior = -sure @ np.log(2 * self._cells * np.sqrt(1 + paths))
         return _basis(delays, self._phases).T * np.sqrt(powers), float(log_prior)
 
     def _peaks(self, power: Real, threshold: float) -> Real:
@@ -82,10 +85,6 @@ class PathFinder:
         paths, slopes = gains[:, : len(delays)], gains[:, len(delays) :]
         step = (slopes * paths.conj()).real.sum(axis=0) / (squared(paths).sum(axis=0) + 1e-30)
         return delays + step.clip(-0.3, 0.3), gains, snapshots - gains @ basis
-
-
-def _prefix_cells(layout: PilotLayout) -> float:
-    return layout.cyclic_prefix_s * layout.scs_khz * 1e3 * layout.subcarriers
 
 
 def _basis(delays: Real, phases: Real) -> Complex:

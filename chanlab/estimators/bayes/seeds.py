@@ -19,15 +19,14 @@ from chanlab.radio.profiles import FIXED_TDL, SCALED_TDL
 # As a share of the subcarrier spacing. Beyond it, subcarriers interfere with each other.
 _HIGHEST_DOPPLER = 0.08
 # Cells of delay spread for each 3GPP shape: finer than this many would take too long to try.
-_MOST_SPREADS = 64
+_MOST_SPREADS = 128
 
 
 def generic_spectra(layout: PilotLayout) -> list[DelaySpectrum]:
     """From a flat channel to one that fills the cyclic prefix and is badly timed as well."""
     prefix_s = layout.cyclic_prefix_s
-    spreads_s = _grid(
-        min(0.01 * _resolution_s(layout), prefix_s / 8), prefix_s / 3, lambda s: 2 * s
-    )
+    count = int(np.log(max(25 * prefix_s / _resolution_s(layout), 1)) / np.log(2.5)) + 1
+    spreads_s = prefix_s / 4 / 2.5 ** np.arange(count)
     return [
         DelaySpectrum.uniform(-0.25 * prefix_s, 1.25 * prefix_s),
         *(DelaySpectrum.uniform(0, share * prefix_s) for share in (1, 0.5, 0.25, 0)),
@@ -51,8 +50,8 @@ def candidate_spectra(layout: PilotLayout, snapshots: Complex) -> list[DelaySpec
         found.append(DelaySpectrum(taps.delays_s, 0 * taps.delays_s, taps.total_powers))
     # Each tap is smeared over a cell of delay spreads. A small bank needs the wide cells, and a
     # large one gains from the narrow.
-    narrow_s = max(0.12 * resolution_s, longest_s / _MOST_SPREADS)
-    for step in (lambda s: min(0.4 * s, narrow_s), lambda s: min(s, 3 * narrow_s)):
+    narrow_s = max(0.06 * resolution_s, longest_s / _MOST_SPREADS)
+    for step in (lambda s: min(0.4 * s, narrow_s), lambda s: min(s, 4 * narrow_s)):
         cells = pairwise(_grid(shortest_s, longest_s, step))
         for (low, high), unit in product(cells, SCALED_TDL.values()):
             centres_s, widths_s = unit.delays_ns * (low + high) / 2, unit.delays_ns * (high - low)

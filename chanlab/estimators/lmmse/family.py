@@ -129,8 +129,9 @@ def design_snr_db(scenario: Scenario) -> float:
 
 def other_shape(scenario: Scenario, layout: PilotLayout) -> str | None:
     """Why covariances over the scenario's antennas and symbols do not fit the layout."""
-    trained = scenario.layout()
-    if (layout.symbols, layout.array_shape) != (trained.symbols, trained.array_shape):
+    array = scenario.antennas
+    trained = (scenario.grid.symbols, (array.polarisations, array.columns, array.rows))
+    if (layout.symbols, layout.array_shape) != trained:
         return "it takes only the antennas and the slot length that it was trained on"
     return None
 

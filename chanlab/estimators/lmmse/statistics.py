@@ -136,7 +136,7 @@ def log_likelihoods(snapshots: Complex, roots: Sequence[Complex], floor: float) 
     This is the mean over white noise of variance `floor`, up to a term common to all roots, whose
     columns must be orthogonal. Detail far below the noise of an observation then does not count.
     """
-    rows = snapshots.reshape(-1, snapshots.shape[-1])
+    rows = snapshots.reshape(-1, snapshots.shape[-1]).astype(np.complex64, copy=False)
     scores = np.empty((len(snapshots), len(roots)))
     for index, root in enumerate(roots):
         powers = squared(root).sum(axis=0).astype(np.float64).clip(1e-30)
