@@ -64,7 +64,7 @@ class DatasetVersion:
     @classmethod
     def from_summary(cls, summary: dict[str, Any]) -> Self:
         created = datetime.fromisoformat(str(summary["created"]))
-        parsed = {
+        parsed: dict[str, Any] = {
             "scenario": parse_scenario(summary["scenario"]),
             "shape": tuple(summary["shape"]),
             # SQLite drops the zone.

@@ -128,7 +128,8 @@ class Survey:
         """White samples among structured ones. Weakness alone is distance, and no fault."""
         coherence = np.concatenate(self._coherence)
         structured = sound & (coherence > np.clip(self._chance, 0.2, 0.7))
-        if structured.sum() < sound.sum() / 4:
+        # A sample of very few values can look like anything.
+        if self._chance >= 1 or structured.sum() < sound.sum() / 4:
             if self._chance < 0.7:
                 warnings.append(
                     "neighbouring values are unrelated, as in white noise: check the variable, "
@@ -148,6 +149,8 @@ class Survey:
             steps = np.pad(self._steps / self._counted, 1)
             tied = np.maximum(steps[1:], steps[:-1])  # to the better of its two neighbours
             loose = (tied < np.percentile(tied, 90) / 2) & (level < _WEAK_DB)
+            beside = np.pad(loose, 1, constant_values=True)
+            loose &= beside[:-2] | beside[2:]  # alone, it is the bottom of a fade
             # A fade has slopes; a null carrier drops from one subcarrier to the next.
             around = np.pad(level, 1, mode="reflect")
             notch = level < np.minimum(around[:-2], around[2:]) + _WEAK_DB

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError, TooLargeError
-from chanlab.pipelines.ingest.variable import Scratch, Variable, labels, numeric
+from chanlab.pipelines.ingest.variable import Scratch, Variable, labels, natural_order, numeric
 
 Row = tuple[int, list[str]]  # the line number, and the cells
 
@@ -101,6 +101,8 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _number(cell: str) -> complex:
+    if cell.startswith("(") and not re.search("[ijIJ]", cell):
+        raise ValueError(cell)  # to a spreadsheet (1.5) is negative, and to Python it is not
     try:
         return complex(cell)
     except ValueError:
@@ -155,7 +157,11 @@ class _Table:
         distinct = [name if names.count(name) == 1 else "" for name in names]
         columns = [[cell for _, row in rows for cell in row[c : c + 1]] for c in range(width)]
         # One number makes a column numeric, so that a mistyped cell is an error, not a label.
-        numbers = [c for c, cells in enumerate(columns) if any(map(_is_number, cells))]
+        numbers = [
+            column
+            for column, cells in enumerate(columns)
+            if any(_is_number(cell) or (cell and cell.lower() in _MISSING) for cell in cells)
+        ]
         words: dict[int, list[str]] = {c: [] for c in range(width) if c not in numbers}
         names = [name or f"column{c + 1}" for c, name in enumerate(distinct)]
         return cls(names, numbers, words, bool(heading))
@@ -212,10 +218,21 @@ class _Table:
         if counts and self.headed and values.shape[1] > 1 and stems.count(stems[0]) == 1:
             values = values[:, 1:]
             notes.append(f"the column {first!r} counts the rows and is left out")
+        if len(values) > 2 and values[-1].any() and _is_total(values):
+            raise InputError("its last row is the sum of the others: remove that row")
+        numbered = [(re.sub(r"\d+", "", name), natural_order(name)) for name in self.names]
+        if self.headed and sorted(numbered, key=lambda pair: pair[0]) != sorted(numbered):
+            notes.append("the headings are not in numerical order; columns are read as they stand")
+        if self.names[-1] == str(len(self.names) - 1):
+            notes.append("the first row, 0, 1, 2, ..., is taken for headings")
         if self.words:
             names = ", ".join(repr(self.names[column]) for column in self.words)
             notes.append(f"columns without numbers are left out: {names}")
         return replace(_array("table", values), notes=tuple(notes))
+
+
+def _is_total(values: NDArray[Any]) -> bool:
+    return values.shape[1] > 2 and np.allclose(values[-1], values[:-1].sum(axis=0), 1e-6, 0)
 
 
 def _array(name: str, values: NDArray[Any]) -> Variable:

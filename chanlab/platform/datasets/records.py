@@ -4,9 +4,10 @@ import json
 import re
 from pathlib import Path
 
-from chanlab.errors import ChanlabError, InputError
+from chanlab.errors import ChanlabError, InputError, NotFoundError, suggest
 from chanlab.platform.catalog import DatasetVersion
 from chanlab.platform.datasets.digests import DIGEST
+from chanlab.platform.datasets.references import choose_version
 from chanlab.platform.datasets.store import Remote
 
 FORMAT = 1
@@ -16,6 +17,13 @@ _MAX_BYTES = 2**24
 def numbers(remote: Remote, name: str) -> list[int]:
     matches = (re.fullmatch(r"([1-9][0-9]{0,8})\.json", file) for file in remote.names(name))
     return sorted(int(match[1]) for match in matches if match)
+
+
+def find(remote: Remote, name: str, number: int | None) -> DatasetVersion:
+    if not (there := numbers(remote, name)):
+        hint = suggest(name, remote.names())
+        raise NotFoundError(f"the remote {remote.url} has no dataset {name!r}; {hint}")
+    return read(remote, name, choose_version(name, number, there))
 
 
 def write(remote: Remote, version: DatasetVersion, scratch: Path) -> None:

@@ -1,7 +1,6 @@
 """Register, find, open, check and share dataset versions."""
 
 import shutil
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -13,6 +12,7 @@ from chanlab.errors import ChanlabError, InputError, NotFoundError, suggest
 from chanlab.platform.catalog import Catalog, DatasetVersion
 from chanlab.platform.datasets import records
 from chanlab.platform.datasets.digests import digest_of, list_folder
+from chanlab.platform.datasets.references import choose_version, parse_reference
 from chanlab.platform.datasets.staging import staging
 from chanlab.platform.datasets.store import Store, open_store, points_to, write_pointer
 from chanlab.platform.locks import shared_lock
@@ -20,6 +20,8 @@ from chanlab.platform.shards import Shards, forget_maps
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.scenario import AnyScenario
 from chanlab.radio.spec import check_name
+
+_HIDDEN = shutil.ignore_patterns(".*")
 
 
 class Datasets:
@@ -34,12 +36,12 @@ class Datasets:
 
     def find(self, reference: str) -> DatasetVersion:
         """NAME@VERSION, or the latest version of NAME."""
-        name, number = _parse(reference)
+        name, number = parse_reference(reference)
         versions = {version.version: version for version in self.versions(name)}
         if not versions:
             known = {version.name for version in self.versions()}
             raise NotFoundError(f"there is no dataset {name!r}; {suggest(name, known)}")
-        return versions[_choose(name, number, list(versions))]
+        return versions[choose_version(name, number, list(versions))]
 
     def select(self, reference: str | None) -> list[DatasetVersion]:
         """NAME@VERSION, every version of NAME, or everything."""
@@ -137,17 +139,17 @@ class Datasets:
         self, reference: str, remote: str | None = None, name: str | None = None
     ) -> DatasetVersion:
         """Register NAME@VERSION or the latest NAME of a remote. It keeps its version number."""
-        there, number = _parse(reference)
-        with self._naming(check_name(name or there)), open_store(self._workspace, remote) as store:
-            source = store.remote()
-            if not (numbers := records.numbers(source, there)):
-                hint = suggest(there, source.names())
-                raise NotFoundError(f"the remote {source.url} has no dataset {there!r}; {hint}")
-            version = _renamed(records.read(source, there, _choose(there, number, numbers)), name)
-            known = [v for v in self.versions(version.name) if v.version == version.version]
-            if known:
-                _check_same(known[0], version, "pull")
-            self._check_out(store, version)
+        there, number = parse_reference(reference)
+        with self._naming(check_name(name or there)):
+            with open_store(self._workspace, remote) as store:
+                version = _renamed(records.find(store.remote(), there, number), name)
+                known = [v for v in self.versions(version.name) if v.version == version.version]
+                if known:
+                    _check_same(known[0], version, "pull")
+                self._check_out(store, version)
+            if self._is_shared and remote:  # colleagues will look for it on the usual remote
+                with open_store(self._workspace) as store:
+                    store.push(version.digest)
             if not known:
                 self._catalog.add(version)
         return version
@@ -192,24 +194,6 @@ class Datasets:
             forget_maps()
         write_pointer(folder, version.digest)
         staged.rename(folder)
-
-
-_HIDDEN = shutil.ignore_patterns(".*")
-
-
-def _parse(reference: str) -> tuple[str, int | None]:
-    name, at, number = reference.partition("@")
-    if at and not (number.isascii() and number.isdigit() and len(number) < 10):
-        raise InputError(f"{reference[:80]!r}: the version after '@' must be a whole number")
-    return check_name(name), int(number) if at else None
-
-
-def _choose(name: str, number: int | None, numbers: Sequence[int]) -> int:
-    if number is not None and number not in numbers:
-        raise NotFoundError(
-            f"{name} has no version {number}; it has {', '.join(map(str, numbers))}"
-        )
-    return number or max(numbers)
 
 
 def _renamed(version: DatasetVersion, name: str | None) -> DatasetVersion:

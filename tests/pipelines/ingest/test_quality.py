@@ -67,6 +67,7 @@ def test_noisy_captures_stay_and_data_that_is_all_white_draws_a_warning(checked,
     version, splits = checked(noise)
     assert warned(version, "as in white noise")
     assert shards.EXCLUDED not in splits
+    assert shards.EXCLUDED not in checked(noise[:, :2, :2])[1]  # too few values to tell
 
 
 @pytest.mark.parametrize("scaled", [False, True])

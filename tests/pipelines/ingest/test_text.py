@@ -42,6 +42,12 @@ def test_a_row_counter_is_not_data(read):
     assert read(b"re0,re1\n0,2\n1,4\n2,6\n").shape == (3, 2)
 
 
+def test_headings_out_of_order_draw_a_note(tmp_path, opened):
+    for heading, notes in (("re2,im2,re10,im10", 0), ("re10,im10,re2,im2", 1)):
+        (tmp_path / "a.csv").write_text(f"{heading}\n1,2,3,4\n")
+        assert len(opened(tmp_path / "a.csv").pick(None).notes) == notes
+
+
 def test_columns_by_heading(read):
     content = b"site,Re0,Im0,Re1,Im1\nroof,1,2,3,4\nyard,5,6,7,8\n"
     assert np.array_equal(read(content, "re0,im0"), [1 + 2j, 5 + 6j])
@@ -65,6 +71,8 @@ def test_interleaved_rows_import_like_the_array(tmp_path, save, imported, smooth
         (b"1,2x,3\n4,5,6\n", "line 1: '2x' is not a number"),
         (b"1.234;2,5\n3;4\n", "'1.234' in line 1 and '2,5' in line 1 may separate thousands"),
         (b'"1,234",5\n6,7\n', "may separate thousands"),
+        (b"1,(0.5)\n2,3\n", r"'\(0.5\)' is not a number"),
+        (b"a,1,2,3\nb,4,5,6\nTotal,5,7,9\n", "the sum of the others"),
         (b"just,words\nand,more\n", "no row of numbers"),
     ],
 )
