@@ -23,6 +23,7 @@ from chanlab.radio.scenario import AnyScenario
 # Each paper's module, which holds `PAPER`.
 _PAPERS = {
     "graphnet": "chanlab.pipelines.reproduce.graphnet",
+    "otfs": "chanlab.pipelines.reproduce.otfs",
 }
 # The MLflow experiment, and the prefix of the datasets made here: under a preset's own name
 # they would replace the version that the user's sweeps run on.
@@ -69,7 +70,7 @@ def reproduce(
         tracker.log_metrics(run_id, metrics)
         files = {f"figure-{n}.png": _plot(curves) for n, curves in enumerate(findings.curves, 1)}
         files["reproduction.json"] = json.dumps(result.as_json(), indent=2).encode()
-        tracker.log_files(run_id, files)
+        tracker.log_files(run_id, {**files, **findings.pictures})
         for number, fit in enumerate(bench.fits):
             tracker.log_files(run_id, pack_estimator(bench.models[fit.label]), f"models/{number}")
     return result
@@ -110,6 +111,8 @@ def _plot(curves: Curves) -> bytes:
     for label, line in curves.lines.items():
         axes.plot(curves.x, line, marker="o", markersize=4, label=label)
     axes.set(title=curves.title, xlabel=curves.x_label, ylabel=curves.y_label)
+    if curves.logarithmic:
+        axes.set_yscale("log", nonpositive="mask")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)
     image = io.BytesIO()

@@ -1,7 +1,7 @@
 """What a reproduction finds: tables, curves, and which of the paper's claims held."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 from chanlab.estimators.space import Value
@@ -26,6 +26,7 @@ class Curves:
     x: Sequence[float]
     lines: Mapping[str, Sequence[float]]
     y_label: str = "NMSE, dB"
+    logarithmic: bool = False  # for rates, which span decades
 
     @classmethod
     def by_snr(cls, title: str, errors: Mapping[str, Errors]) -> Self:
@@ -34,7 +35,10 @@ class Curves:
 
     def as_table(self) -> Table:
         columns = [self.x_label, *(f"{x:g}" for x in self.x)]
-        rows: list[list[str | float]] = [[label, *line] for label, line in self.lines.items()]
+        rows: list[list[str | float]] = [
+            [label, *(f"{y:.1e}" if self.logarithmic else y for y in line)]
+            for label, line in self.lines.items()
+        ]
         return Table(f"{self.title} ({self.y_label})", columns, rows)
 
 
@@ -80,6 +84,7 @@ class Findings:
     claims: Sequence[Claim]
     curves: Sequence[Curves] = ()
     tables: Sequence[Table] = ()
+    pictures: Mapping[str, bytes] = field(default_factory=dict)  # PNG files by name
 
 
 @dataclass(frozen=True)
@@ -108,6 +113,7 @@ class Reproduction:
     def as_json(self) -> dict[str, Any]:
         fields = asdict(self)
         findings = fields.pop("findings")
+        findings["pictures"] = list(self.findings.pictures)
         for claim, entry in zip(self.findings.claims, findings["claims"], strict=True):
             entry["held"] = claim.held
         return {"format": FORMAT, **fields, **findings}
