@@ -1,10 +1,18 @@
 """Scenarios with `waveform: block`."""
 
 from functools import lru_cache
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from chanlab.errors import InputError
 from chanlab.radio.arrays import Real, from_db
@@ -51,6 +59,14 @@ class BlockPilots(Section):
     guard_columns: NonNegativeInt | Literal["all"] = "all"
     amplitude: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
 
+    @field_validator("columns", "guard_columns", mode="wrap")
+    @classmethod
+    def _one_complaint(cls, given: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return validate(given.lower() if isinstance(given, str) else given)
+        except ValidationError:
+            raise ValueError(f"give whole numbers from 0, or 'all' (got {given!r:.60})") from None
+
 
 class JakesChannel(SimulatedChannel):
     """Independent Rayleigh taps, one sample apart, with Jakes' spectrum."""
@@ -89,6 +105,8 @@ class BlockScenario(BaseScenario[BlockLayout]):
                     f"pilots.{axis}s: {axis} {last} is outside a grid of {size} {axis}s "
                     "(indices start at 0)"
                 )
+        if not layout.payload.any():
+            raise ValueError("pilots: with their guard they leave no cell for the payload")
         return self
 
     @model_validator(mode="after")
