@@ -31,7 +31,7 @@ from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.observation import Observation
 
 # The fastest and the slowest hypothesis, as shares of the scenario's highest Doppler shift.
-_DOPPLER_SPAN = (1.2, 0.05)
+_FASTEST, _SLOWEST = 1.2, 0.05
 _TRAINING_BLOCKS, _BLOCKS_A_DRAW, _EM_STEPS = 256, 8, 20
 # The share of p(f) that stays uniform, for speeds that training did not show.
 _OPEN_MIND = 0.1
@@ -137,7 +137,7 @@ class Bem(Estimator[BlockScenario, BlockLayout]):
     def _filters(self) -> DopplerFilters:
         taps = self._subspace.layout.taps
         # Even in the root: geometric steps are too wide at high speeds, and equal ones at low.
-        shares = np.linspace(*np.sqrt(_DOPPLER_SPAN), self.settings.hypotheses) ** 2
+        shares = np.linspace(_FASTEST**0.5, _SLOWEST**0.5, self.settings.hypotheses) ** 2
         powers = self._learned.get("tap_powers", np.full(taps, 1 / taps))
         return DopplerFilters.of(self._subspace, self.scenario.max_cycles * shares, powers)
 

@@ -7,6 +7,8 @@ from chanlab.pipelines.reproduce.bench import variant
 from chanlab.radio import ChannelSet, Estimate, load_scenario
 from chanlab.radio.arrays import white_noise
 from chanlab.radio.block import BlockLayout
+from chanlab.radio.block.bases import Basis
+from chanlab.radio.block.design import predict
 from chanlab.simulators import simulate
 from chanlab.simulators.block_link import bit_error_rates, equalise
 from chanlab.simulators.limit import expected_limit_errors, limit_errors, limit_kind
@@ -67,6 +69,8 @@ def test_the_limit_on_observations_meets_its_closed_form(channels):
 def test_where_the_payload_reaches_the_pilots_it_is_only_a_reference():
     ofdm = variant(SMALL, "ofdm", grid={"modulation": "ofdm"}, pilots={"columns": "all"})
     assert (limit_kind(SMALL), limit_kind(ofdm)) == ("limit", "reference")
+    wide = predict(ofdm, Basis("exponential", 9, 2), doppler_hz=1850)
+    assert wide.any_basis[-1] < wide.mmse[-1] < wide.ls[-1]
 
 
 @pytest.mark.parametrize(("rows", "columns", "taps"), [(8, 4, 4), (7, 3, 2), (3, 2, 5), (4, 2, 1)])

@@ -54,7 +54,8 @@ def run(bench: Bench) -> Findings:
         for family in (Threshold, Bem)
     }
     blocks = slice(max(_FEWEST_BLOCKS, int(bench.seconds / _SECONDS_A_BLOCK)))
-    curves, claims, gaps, pictures = [], [], [], {}
+    claims: list[Claim] = []
+    curves, gaps, pictures = [], [], {}
     for speed in (f"{speed} km/h" for speed in _SPEEDS_KMH):
         channels = bench.data[speed].whole.take(blocks)
         models = blind | {_LEAST_SQUARES: _papers_estimator(bench, speed, bench.data[speed])}

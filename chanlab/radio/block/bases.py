@@ -40,6 +40,7 @@ class Basis:
             raise InputError(f"the order, {self.order}, is above the block's {samples} samples")
         if self.order == samples:
             return np.eye(samples, dtype=np.complex128)
+        columns: np.ndarray
         if self.kind == "exponential":
             bins = (np.arange(self.order) - self.order // 2) / self.oversampling
             columns = _exponentials(bins, samples)

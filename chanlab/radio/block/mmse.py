@@ -16,6 +16,10 @@ from chanlab.radio.block.bases import jakes_root
 from chanlab.radio.block.layout import BlockLayout
 from chanlab.radio.block.subspace import PilotSubspace, adjoint
 
+# Where the payload reaches the pilots, modes past the channel's band hear it too and help to
+# cancel it. This many Doppler bins are added on each side.
+_LISTENING_BINS = 2
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -45,8 +49,11 @@ class DopplerFilters:
     @classmethod
     def ideal(cls, layout: BlockLayout, cycles: float, tap_powers: Real) -> Self:
         """The one filter that is told the Doppler shift, in a basis that leaves nothing out."""
-        functions = np.linalg.qr(jakes_root(cycles, layout.samples))[0]
-        return cls.of(PilotSubspace(layout, functions), np.array([cycles]), tap_powers)
+        for band in (cycles, cycles + _LISTENING_BINS):
+            subspace = PilotSubspace(layout, np.linalg.qr(jakes_root(band, layout.samples))[0])
+            if subspace.is_orthogonal():
+                break
+        return cls.of(subspace, np.array([cycles]), tap_powers)
 
     def channel_power(self, modes: Complex, noise_var: Real) -> Real:
         """a, from the energy of the modes above the noise, [batch]."""
