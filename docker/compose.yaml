@@ -78,7 +78,6 @@ services:
       - -c
       - >-
         exec ray start --head --block --node-ip-address=$$(hostname -i) --port=6379
-        --ray-client-server-port=0
         --dashboard-host=0.0.0.0 --num-cpus=${HEAD_CPUS:-1} --object-store-memory=536870912
     environment:
       <<: [*quiet, *stores]

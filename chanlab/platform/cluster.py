@@ -133,7 +133,7 @@ def run_head(workspace: Workspace, port: int) -> Iterator[Service]:
             f"--dashboard-port={port}",
             f"--dashboard-agent-listen-port={free_port()}",
             *("--min-worker-port=0", "--max-worker-port=0"),
-            "--ray-client-server-port=0",  # none: jobs do not need it
+            f"--ray-client-server-port={free_port()}",
             f"--object-store-memory={_OBJECT_STORE_BYTES}",
             f"--temp-dir={scratch}",
         ]

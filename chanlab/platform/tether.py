@@ -6,6 +6,7 @@ The owner holds the other end of the pipe, so this works even when the owner is 
 import select
 import subprocess
 import sys
+import time
 from contextlib import suppress
 
 import psutil
@@ -25,10 +26,19 @@ def main(command: list[str]) -> None:
     child.terminate()
     with suppress(subprocess.TimeoutExpired):
         child.wait(_GRACE_SECONDS)
+    deadline = time.monotonic() + 4 * _GRACE_SECONDS
     for process in family:
         with suppress(psutil.NoSuchProcess):
             process.kill()
-    psutil.wait_procs(family, timeout=1)
+    while any(map(_is_alive, family)) and time.monotonic() < deadline:
+        time.sleep(0.02)
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 if __name__ == "__main__":
