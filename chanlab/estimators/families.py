@@ -17,6 +17,8 @@ _BUILT_IN = {
     "lmmse": "chanlab.estimators.lmmse.family:Lmmse",
     "bayes": "chanlab.estimators.bayes.family:Bayes",
     "graphnet": "chanlab.estimators.graphnet.family:GraphNet",
+    "reflex": "chanlab.estimators.reflex.family:Reflex",
+    "beamnet": "chanlab.estimators.beamnet.family:BeamNet",
     "channelnet": "chanlab.estimators.channelnet:ChannelNet",
     "cnn": "chanlab.estimators.cnn:Cnn",
     "vit": "chanlab.estimators.vit.family:Vit",

@@ -24,6 +24,7 @@ from chanlab.radio.scenario import AnyScenario
 _PAPERS = {
     "graphnet": "chanlab.pipelines.reproduce.graphnet",
     "otfs": "chanlab.pipelines.reproduce.otfs",
+    "reflex": "chanlab.pipelines.reproduce.reflex",
 }
 # The MLflow experiment, and the prefix of the datasets made here: under a preset's own name
 # they would replace the version that the user's sweeps run on.

@@ -1,0 +1,54 @@
+"""Complex linear algebra from real products alone, which is all that ONNX has.
+
+A complex tensor has a last axis of (real, imaginary). A complex matrix [n, m] is the real matrix
+[2n, 2m] that does the same to a row of such pairs; its transpose is the conjugate transpose.
+"""
+
+import torch
+from torch import Tensor
+
+# Each step doubles the ratio of eigenvalues that an inverse copes with.
+_NEWTON_STEPS = 18
+
+
+def as_matrix(values: Tensor) -> Tensor:
+    """[..., n, m, 2] to [..., 2n, 2m]."""
+    times_j = torch.stack([-values[..., 1], values[..., 0]], dim=-1)
+    return torch.stack([values, times_j], dim=-3).flatten(-2).flatten(-3, -2)
+
+
+def along(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    """Multiply one axis of [batch, ..., 2] by a matrix, or by one for each of the batch."""
+    moved = values.movedim(axis, -2)
+    product = _rows(moved) @ matrix
+    return product.view(*moved.shape[:-2], -1, 2).movedim(-2, axis)
+
+
+def covariance(values: Tensor, axis: int) -> Tensor:
+    """The mean of x^H x over all rows x along `axis`, as a matrix for each of the batch."""
+    rows = _rows(values.movedim(axis, -2))
+    moments = (rows.mT @ rows / rows.shape[1]).unflatten(2, (-1, 2)).unflatten(1, (-1, 2))
+    real = moments[:, :, 0, :, 0] + moments[:, :, 1, :, 1]
+    imaginary = moments[:, :, 0, :, 1] - moments[:, :, 1, :, 0]
+    return as_matrix(torch.stack([real, imaginary], dim=-1))
+
+
+def wiener(snr: Tensor) -> Tensor:
+    """R (R + I)^-1 for covariances R in units of the noise, [batch, n, n], by Newton's method."""
+    identity = torch.eye(snr.shape[-1], device=snr.device)
+    with torch.no_grad():
+        size = snr.square().sum(dim=(1, 2), keepdim=True).sqrt()  # at least the largest eigenvalue
+        # A stronger R is scaled down to where the steps converge; its gains are near 1 anyway.
+        scale = 1 / (size / 2 ** (_NEWTON_STEPS - 2)).clamp(min=1)
+        inverse = identity / (1 + scale * size)
+    matrix = scale * snr + identity
+    with torch.no_grad():
+        for _ in range(_NEWTON_STEPS):
+            inverse = torch.baddbmm(inverse, inverse @ matrix, inverse, beta=2, alpha=-1)
+    # One more step from the true inverse has the true inverse's gradient.
+    return identity - 2 * inverse + inverse @ matrix @ inverse
+
+
+def _rows(values: Tensor) -> Tensor:
+    """[batch, ..., n, 2] to [batch, row, 2n]."""
+    return values.reshape(values.shape[0], -1, 2 * values.shape[-2])

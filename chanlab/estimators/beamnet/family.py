@@ -1,0 +1,66 @@
+"""The `beamnet` family. Each slot is denoised on its own."""
+
+from pydantic import Field
+from torch import Tensor, nn
+
+from chanlab.estimators.beamnet.network import BeamNetwork
+from chanlab.estimators.beamnet.transforms import delays
+from chanlab.estimators.neural import Inputs, NeuralSettings
+from chanlab.estimators.neural.denoiser import PilotDenoiser
+from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace
+from chanlab.radio.arrays import Index
+from chanlab.radio.layout import PilotLayout
+from chanlab.radio.scenario import Scenario
+
+_SHARED_PILOTS = "it forms beams, and so needs every antenna's pilots on the same subcarriers"
+
+
+class BeamNetSettings(NeuralSettings):
+    learning_rate: float = Field(default=1e-2, gt=0)
+    batch_size: int = Field(default=4, ge=1, le=4096)
+    snr_weighting: float = Field(default=1.0, ge=0, le=1)
+    width: int = Field(default=16, ge=1, le=512)
+    stages: int = Field(default=2, ge=1, le=8)
+    window: float = Field(default=2.0, gt=0, le=14)  # the longest delay, in cyclic prefixes
+
+
+class BeamNet(PilotDenoiser):
+    """Learned shrinkage over beams and delays, for any RB count."""
+
+    name = "beamnet"
+    kind = "shrinkage"
+    Settings = BeamNetSettings
+
+    @classmethod
+    def unsupported(cls, scenario: Scenario) -> str | None:
+        return None if scenario.layout().shares_pilots else _SHARED_PILOTS
+
+    @classmethod
+    def search_space(cls, scenario: Scenario) -> SearchSpace:
+        return {
+            "width": Choice((8, 16, 32)),
+            "stages": IntRange(1, 3),
+            "window": FloatRange(0.5, 4, log=True),
+            "learning_rate": FloatRange(3e-3, 3e-2, log=True),
+        }
+
+    def unsupported_layout(self, layout: PilotLayout) -> str | None:
+        symbols = len(self.scenario.pilots.symbols)
+        if len(layout.pilot_symbols) != symbols:
+            return f"it was trained on {symbols} pilot symbols, not {len(layout.pilot_symbols)}"
+        return super().unsupported_layout(layout) if layout.shares_pilots else _SHARED_PILOTS
+
+    def build(self) -> nn.Module:
+        layout, settings = self.scenario.layout(), self.settings
+        symbols = len(layout.pilot_symbols)
+        return BeamNetwork(layout.array_shape, symbols, settings.width, settings.stages)
+
+    def denoise(self, pilots: Tensor, subcarriers: Index, inputs: Inputs) -> Tensor:
+        positions = tuple((subcarriers - subcarriers[0]).tolist())
+        window = delays(positions, self.settings.window, pilots.device)
+        deviation = inputs.noise_var.clamp(*inputs.noise_range).sqrt()[..., None, None, None, None]
+        # [batch * slot, polarisation, pilot_symbol, column, row, pilot, 2]
+        noisy = (pilots / deviation).flatten(0, 1).unflatten(1, inputs.layout.array_shape)
+        noisy = noisy.movedim(4, 2)
+        clean = self.network(noisy.flatten(1, 2), window).unflatten(1, noisy.shape[1:3])
+        return clean.movedim(2, 4).reshape(pilots.shape) * deviation

@@ -1,0 +1,155 @@
+"""Stages of shrinkage. Values are in units of the noise's standard deviation.
+
+On the array they are [batch, look, column, row, mode, 2], and in the beam-delay domain
+[batch, look, beam, delay, 2]. A look is a combination of polarisations and pilot symbols.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from chanlab.estimators.beamnet import transforms
+from chanlab.estimators.beamnet.algebra import along, covariance, wiener
+from chanlab.estimators.beamnet.transforms import Delays
+
+_LOOK, _COLUMN, _ROW, _MODE = 1, 2, 3, 4
+# What each marginal power averages: (c)olumn beams, (r)ow beams, (d)elays.
+_MARGINALS = ("d", "r", "cr", "cd", "rd", "crd")
+_BLURS = 2
+_NOISE = 0.7  # log(1 + power) of noise alone
+_VIEWS = 3  # of a later stage: the observation, the estimate so far, and the subspace estimate
+
+
+class Gains(nn.Module):
+    """An MLP from the powers in and around each bin to a gain for each look of each view."""
+
+    def __init__(self, views: int, looks: int, beams: tuple[int, int], width: int) -> None:
+        super().__init__()
+        self.beams = beams
+        self.local = nn.Linear(views * looks + _BLURS, width, bias=False)
+        self.marginals = nn.ModuleList(
+            nn.Sequential(nn.Linear(2 * looks, width), nn.ReLU(), nn.Linear(width, width, False))
+            for _ in _MARGINALS
+        )
+        self.delay = nn.Sequential(nn.Linear(2, width), nn.ReLU(), nn.Linear(width, width))
+        self.column = nn.Parameter(torch.zeros(beams[0], 1, 1, width))
+        self.row = nn.Parameter(torch.zeros(beams[1], 1, width))
+        self.hidden = nn.Linear(width, width)
+        self.last = nn.Linear(width, views * looks)
+        for layer in [self.last, *(marginal[-1] for marginal in self.marginals)]:
+            layer.weight.data *= 0.3
+
+    def forward(self, powers: list[Tensor], delays: Delays) -> Tensor:
+        """Each view's [batch, look, beam, delay] to [batch, view * look, beam, delay, 1].
+
+        The last view is the best one, and gives the blurred and the marginal powers.
+        """
+        powers = [power.unflatten(2, self.beams) for power in powers]
+        near = _blur(powers[-1].mean(dim=1, keepdim=True))
+        local = torch.cat([*powers, near, _blur(_blur(near))], dim=1).log1p() - _NOISE
+        part = {
+            axes: layer(_marginal(powers[-1], axes))
+            for axes, layer in zip(_MARGINALS, self.marginals, strict=True)
+        }
+        # Small terms are summed first: each sum at full size costs as much as a layer.
+        by_beam = part["d"] + part["cd"] + part["rd"] + part["crd"] + self.column + self.row
+        by_delay = part["r"] + part["cr"] + self.delay(delays.features)
+        hidden = self.local(local.movedim(1, -1).contiguous()).add_(by_beam).add_(by_delay).relu_()
+        logits = self.last(self.hidden(hidden.flatten(0, 3)).relu_())
+        return logits.unflatten(0, hidden.shape[:4]).flatten(1, 2).movedim(-1, 1)[..., None]
+
+
+class Subspaces(nn.Module):
+    """Shrinks singular values along each axis, with the covariances of an earlier estimate."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.trust = nn.Sequential(nn.Linear(1, 16), nn.SiLU(), nn.Linear(16, 3))
+
+    def forward(self, noisy: Tensor, guide: Tensor) -> Tensor:
+        level = (guide.square().flatten(1).mean(dim=1, keepdim=True) + 1e-3).log() / 4
+        # A shrunken guide understates the channel, and the more so the weaker it is.
+        trust = (self.trust(level) + 2 - 2 * level.clamp(max=0)).exp()
+        for axis, weight in zip((_COLUMN, _ROW, _MODE), trust.unbind(1), strict=True):
+            if noisy.shape[axis] > 1:
+                noisy = along(noisy, axis, wiener(weight[:, None, None] * covariance(guide, axis)))
+        return noisy
+
+
+class BeamNetwork(nn.Module):
+    looks: Tensor
+    beams: Tensor
+
+    def __init__(self, array: tuple[int, int, int], symbols: int, width: int, stages: int) -> None:
+        super().__init__()
+        polarisations, columns, rows = self.array = array
+        self.register_buffer("looks", transforms.looks(polarisations, symbols), persistent=False)
+        self.register_buffer("beams", transforms.beams(columns, rows), persistent=False)
+        beams = (transforms.beam_count(columns), transforms.beam_count(rows))
+        looks = polarisations * symbols
+        self.first = Gains(1, looks, beams, width)
+        self.subspaces = nn.ModuleList(Subspaces() for _ in range(stages - 1))
+        self.later = nn.ModuleList(Gains(_VIEWS, looks, beams, width) for _ in range(stages - 1))
+
+    def forward(self, pilots: Tensor, delays: Delays) -> Tensor:
+        """[batch, polarisation * pilot_symbol, column, row, pilot, 2] to the same shape."""
+        pilots = along(pilots, _LOOK, self.looks)
+        noisy = along(pilots, _MODE, delays.modes)
+        seen = self._to_bins(noisy, delays)
+        power = self._power(seen, delays)
+        clean = self._from_bins(seen * _gain(self.first([power], delays) - 2, power), delays)
+        for subspaces, gains in zip(self.subspaces, self.later, strict=True):
+            before = self._to_bins(clean, delays)
+            low_rank = self._to_bins(subspaces(noisy, clean), delays)
+            powers = [power, self._power(before, delays), self._power(low_rank, delays)]
+            logit, of_seen, of_before = gains(powers, delays).chunk(_VIEWS, dim=1)
+            # The weights add up to 1, so a bin on which the views agree is left as it is.
+            mixed = low_rank + of_seen * (seen - low_rank) + (0.3 + of_before) * (before - low_rank)
+            clean = self._from_bins(mixed * _gain(logit + 1, powers[-1]), delays)
+        rest = pilots - along(noisy, _MODE, delays.modes.mT)
+        estimate = along(clean, _MODE, delays.modes.mT) + self._beyond(rest, delays)
+        return along(estimate, _LOOK, self.looks.mT)
+
+    def _beyond(self, rest: Tensor, delays: Delays) -> Tensor:
+        """Paths outside the window are rare: a beam keeps them if they exceed the noise."""
+        count = (delays.modes.shape[0] - delays.modes.shape[1]) // 2
+        if not count:
+            return torch.zeros_like(rest)
+        beams = along(rest.flatten(2, 3), 2, self.beams)
+        oversampling = self.beams.shape[1] / self.beams.shape[0]
+        power = beams.square().sum(dim=(3, 4), keepdim=True) * oversampling / count
+        floor = 1 + 3 / count**0.5  # three standard deviations of the noise's power
+        gain = 1 - floor / power.clamp(min=floor)
+        return along(beams * gain, 2, self.beams.mT).unflatten(2, self.array[1:])
+
+    def _to_bins(self, values: Tensor, delays: Delays) -> Tensor:
+        return along(along(values.flatten(2, 3), 2, self.beams), 3, delays.bins)
+
+    def _from_bins(self, bins: Tensor, delays: Delays) -> Tensor:
+        values = along(along(bins, 3, delays.bins.mT), 2, self.beams.mT)
+        return values.unflatten(2, self.array[1:])
+
+    def _power(self, bins: Tensor, delays: Delays) -> Tensor:
+        """Noise alone has a mean power of 1 in every bin."""
+        oversampling = self.beams.shape[1] / self.beams.shape[0]
+        real, imaginary = bins.square().unbind(-1)
+        return (real + imaginary) * (oversampling / delays.noise)
+
+
+def _gain(logit: Tensor, power: Tensor) -> Tensor:
+    """The Wiener gain for an SNR of exp(logit) (1 + power): strong bins pass, trained or not."""
+    return (logit + power.log1p()[..., None]).sigmoid()
+
+
+def _marginal(power: Tensor, axes: str) -> Tensor:
+    """[batch, look, column beam, row beam, delay] to [batch, ..., 2 * look]."""
+    mean = power.mean(dim=[2 + "crd".index(axis) for axis in axes], keepdim=True).movedim(1, -1)
+    # The second feature magnifies the small excess over the noise that a long average shows.
+    return torch.cat([mean.log1p() - _NOISE, (8 * (mean - 1)).tanh()], dim=-1)
+
+
+def _blur(power: Tensor) -> Tensor:
+    """The mean of each bin and its neighbours. Beams wrap around, and delays do not."""
+    for axis in (-3, -2):
+        power = power + power.roll(1, axis) + power.roll(-1, axis)
+    padded = torch.cat([power[..., :1], power, power[..., -1:]], dim=-1)
+    return (padded[..., :-2] + power + padded[..., 2:]) / 27
