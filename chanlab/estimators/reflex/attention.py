@@ -15,9 +15,6 @@ class AxialAttention(nn.Module):
         self.heads, self.axis = heads, axis
         self.project = nn.Linear(width, 3 * width)
         self.merge = nn.Linear(width, width)
-        # The layer starts as a weighted mean of its inputs, which already removes noise.
-        nn.init.eye_(self.project.weight[2 * width :])
-        nn.init.eye_(self.merge.weight)
 
     def forward(self, features: Tensor, bias: Tensor | None = None) -> Tensor:
         """`bias` is [head, query, key]."""

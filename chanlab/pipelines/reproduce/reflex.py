@@ -37,7 +37,7 @@ _TABLE_I = {
 _TOLERANCE_DB = 0.7  # for a figure of the paper, whose channels came from another simulator
 _REFLEX_SHARE, _BEAMNET_SHARE = 0.15, 0.09  # the same for each variant, or no ablation is fair
 # A test trajectory is scored by every model at every RB count and SNR: one for each so much time.
-_SECONDS_PER_TRAJECTORY = 25
+_SECONDS_PER_TRAJECTORY = 30
 
 Entries = Mapping[str, Mapping[str, Errors]]  # by label and column
 
