@@ -57,7 +57,7 @@ def test_paper_size_counts_and_trains():
     assert absolute.parameters - model.parameters == pytest.approx(11_000, abs=1000)  # Table I
     one = channels(scenario, 1).through([scenario.layout(12)])
     example = model.example(one.draw(np.random.default_rng(0), 1))
-    optimiser = torch.optim.SGD(model.network.train().parameters(), 1e-3)
+    optimiser = torch.optim.SGD(model.network.train().parameters(), 1e-4)
     before = model.loss(example)
     before.backward()
     optimiser.step()

@@ -19,6 +19,8 @@ from chanlab.radio.layout import MAX_ANTENNAS, PilotLayout
 from chanlab.radio.scenario import Scenario
 
 _SNR_MARGIN_DB = 5  # past the scenario's range, since fading moves each slot's own SNR
+_ELEMENTS = 8  # of the first guess's sub-arrays
+_WIDE_SNR_RANGE_DB = 30
 
 
 class ReflexSettings(NeuralSettings):
@@ -35,8 +37,8 @@ class ReflexSettings(NeuralSettings):
     # The rest goes beyond the paper.
     shrink: bool = True  # a second gate scales the input before the correction is added
     # The array is cut into equal sub-arrays of at most this size, which are denoised separately.
-    columns: int = Field(default=2, ge=1, le=MAX_ANTENNAS)
-    rows: int = Field(default=4, ge=1, le=MAX_ANTENNAS)
+    columns: int = Field(default=1, ge=1, le=MAX_ANTENNAS)
+    rows: int = Field(default=_ELEMENTS, ge=1, le=MAX_ANTENNAS)
 
     @model_validator(mode="after")
     def _heads_share_the_width(self) -> Self:
@@ -82,6 +84,15 @@ class Reflex(PilotDenoiser):
             "position": Choice(("relative", "absolute", "none")),
             "learning_rate": FloatRange(3e-3, 4e-2, log=True),
         }
+
+    @classmethod
+    def first_guess(cls, scenario: Scenario) -> dict[str, Value]:
+        # Rows first: paths differ less in elevation than in azimuth, so rows are more alike.
+        guess = super().first_guess(scenario)
+        guess["columns"] = max(1, _ELEMENTS // scenario.antennas.rows)
+        if scenario.snr_db[-1] - scenario.snr_db[0] > _WIDE_SNR_RANGE_DB:
+            guess["snr_weighting"] = 0.3  # so small a network cannot serve both ends
+        return guess
 
     def unsupported_layout(self, layout: PilotLayout) -> str | None:
         known = self.scenario.grid.subcarriers
