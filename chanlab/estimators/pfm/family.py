@@ -48,9 +48,10 @@ class PfmSettings(VitSettings):
     adaptation_share: float = Field(default=0.05, ge=0)
     phase1_share: float = Field(default=0.45, ge=0)
     phase2_share: float = Field(default=0.5, ge=0)
-    # `learning_rate` is that of phase 2.
+    # `learning_rate` and `weight_decay` are those of phase 2.
     adaptation_learning_rate: float = Field(default=3e-3, gt=0)
     phase1_learning_rate: float = Field(default=5e-3, gt=0)
+    backbone_weight_decay: float = Field(default=0.01, ge=0)  # of adaptation and phase 1
 
     @model_validator(mode="after")
     def _can_train(self) -> Self:
@@ -148,6 +149,7 @@ class Pfm(Vit):
                 share=settings.adaptation_share / total,
                 parameters=[*backbone, *network.output.parameters()],
                 learning_rate=settings.adaptation_learning_rate,
+                weight_decay=settings.backbone_weight_decay,
                 validate=False,
             )
             network.repurpose()
@@ -156,6 +158,7 @@ class Pfm(Vit):
                 self.phase1_loss,
                 share=settings.phase1_share / total,
                 learning_rate=settings.phase1_learning_rate,
+                weight_decay=settings.backbone_weight_decay,
             )
         if settings.phase2_share:
             frozen = set(backbone)

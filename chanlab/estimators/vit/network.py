@@ -16,12 +16,11 @@ _CONTEXT = 32
 class AdaptiveNorm(nn.Module):
     """Normalises a slot's tokens as a whole; the condition scales and shifts each feature."""
 
-    def __init__(self, width: int, context: int, scale: float = 1.0) -> None:
+    def __init__(self, width: int, context: int) -> None:
         super().__init__()
         self.modulation = nn.Linear(context, 2 * width)
-        nn.init.zeros_(self.modulation.weight)
         nn.init.zeros_(self.modulation.bias)
-        nn.init.constant_(self.modulation.bias[:width], scale)
+        nn.init.ones_(self.modulation.bias[:width])
 
     def forward(self, tokens: Tensor, context: Tensor) -> Tensor:
         scale, shift = self.modulation(context)[:, None, None].chunk(2, dim=-1)
@@ -38,7 +37,7 @@ class EnhancedFfn(nn.Module):
         self.widen, self.narrow = nn.Linear(width, wide), nn.Linear(wide, width)
         self.convolve = nn.Conv2d(wide, wide, 3, padding=1, groups=wide)
         self.widened, self.convolved = AdaptiveNorm(wide, context), AdaptiveNorm(wide, context)
-        self.narrowed = AdaptiveNorm(width, context, scale=0.1)  # starts near the identity
+        self.narrowed = AdaptiveNorm(width, context)
 
     def forward(self, tokens: Tensor, context: Tensor) -> Tensor:
         wide = gelu(self.widened(self.widen(tokens), context))

@@ -25,6 +25,7 @@ _PAPERS = {
     "graphnet": "chanlab.pipelines.reproduce.graphnet",
     "otfs": "chanlab.pipelines.reproduce.otfs",
     "reflex": "chanlab.pipelines.reproduce.reflex",
+    "pfm": "chanlab.pipelines.reproduce.pfm",
 }
 # The MLflow experiment, and the prefix of the datasets made here: under a preset's own name
 # they would replace the version that the user's sweeps run on.
