@@ -1,18 +1,22 @@
 """POST /estimate."""
 
+import asyncio
 import json
 from typing import Any
 
 import numpy as np
 from fastapi import Request, Response
+from starlette.requests import ClientDisconnect
 
 from chanlab.api import bodies
 from chanlab.api.queries import EstimateQuery
 from chanlab.api.store import ModelStore
-from chanlab.errors import TooLargeError
+from chanlab.errors import InputError, TooLargeError
 from chanlab.pipelines.estimate import Received, parse_dmrs, run_estimator
 from chanlab.platform.cards import Model
 from chanlab.radio.arrays import to_parts
+
+_UPLOAD_SECONDS = 120
 
 _NUMBERS = {"type": "array", "items": {}}
 _BINARY = {"schema": {"type": "string", "format": "binary"}}
@@ -59,10 +63,15 @@ async def read_body(request: Request) -> bytes:
     if int(request.headers.get("content-length", 0)) > bodies.MAX_REQUEST_BYTES:
         raise too_large
     body = bytearray()
-    async for chunk in request.stream():
-        body += chunk
-        if len(body) > bodies.MAX_REQUEST_BYTES:
-            raise too_large
+    try:
+        # A client that stalls must not keep its place in the queue.
+        async with asyncio.timeout(_UPLOAD_SECONDS):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > bodies.MAX_REQUEST_BYTES:
+                    raise too_large
+    except (TimeoutError, ClientDisconnect):
+        raise InputError(f"the whole body did not arrive within {_UPLOAD_SECONDS} s") from None
     return bytes(body)
 
 

@@ -74,7 +74,10 @@ class Cluster:
     ) -> Task[T]:
         import ray
 
-        remote = ray.remote(num_cpus=cpus, num_gpus=gpus, max_retries=2)(function)
+        # By default Ray keeps short tasks on the driver's node, however idle the others are.
+        remote = ray.remote(
+            num_cpus=cpus, num_gpus=gpus, max_retries=2, scheduling_strategy="SPREAD"
+        )(function)
         return Task(remote.remote(*arguments))
 
     def first_done(self, tasks: Sequence[Task[T]], seconds: float) -> Task[T] | None:
@@ -102,12 +105,13 @@ def connect(workspace: Workspace, workers: int | None = None) -> Iterator[Cluste
                 "num_cpus": workers,
                 "include_dashboard": False,
                 "object_store_memory": _OBJECT_STORE_BYTES,
-                "_node_ip_address": LOOPBACK,
                 "_temp_dir": stack.enter_context(_scratch()),
             }
             # Ray keeps the first token that a process reads, so later clusters take the same one.
             os.environ.setdefault("RAY_AUTH_TOKEN_PATH", str(_token_file(workspace)))
             while_starting.enter_context(patch.dict(os.environ, _daemon_environment(workspace)))
+        if private or address.startswith((f"{LOOPBACK}:", "localhost:")):
+            options["_node_ip_address"] = LOOPBACK
             # This process read the switch for loopback when it imported Ray.
             switch = "ray._private.ray_constants.ENABLE_RAY_CLUSTER"
             while_starting.enter_context(patch(switch, False))

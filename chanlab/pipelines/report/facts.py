@@ -61,7 +61,9 @@ def gather(registry: Registry, scenario: str) -> Facts:
     test = datasets.open(dataset).split(dataset.scenario, "test")
 
     def runs(kind: str) -> list[Any]:
-        return tracker.runs(dataset.name, kind, dataset=dataset.reference)[::-1]
+        # A kill can leave a run that was created and never given its parameters.
+        found = tracker.runs(dataset.name, kind, dataset=dataset.reference)
+        return [run for run in reversed(found) if run.data.params]
 
     snr_db = dataset.scenario.snr_db[len(dataset.scenario.snr_db) // 2]
     batch = next(test.take(slice(1)).at_snr(snr_db))
