@@ -154,11 +154,13 @@ class Space:
 
     def synthesise(self, modes: Complex) -> Complex:
         """[..., mode] to [..., antenna * subcarrier]."""
-        return _spread(modes, self.antenna and self.antenna.synthesis, self.frequency.synthesis)
+        across = self.antenna.synthesis if self.antenna else None
+        return _spread(modes, across, self.frequency.synthesis)
 
     def variance(self, modes: Real) -> Real:
         """As `synthesise`, for the variances of the modes."""
-        return _spread(modes, self.antenna and self.antenna.footprint, self.frequency.footprint)
+        across = self.antenna.footprint if self.antenna else None
+        return _spread(modes, across, self.frequency.footprint)
 
 
 def _spread(modes: np.ndarray, antenna: np.ndarray | None, frequency: np.ndarray) -> np.ndarray:

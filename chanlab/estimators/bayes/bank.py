@@ -30,7 +30,7 @@ from chanlab.radio.noise import fit_noise_var, signal_power
 _POWER_PRIOR = 2.0
 # A hypothesis this far behind in a ranking does not catch up later.
 _HOPELESS_NATS = 20.0
-_LEAST_WEIGHT = 0.02  # of the best one's, to be worth synthesising
+_LEAST_WEIGHT = 0.04  # of the best one's, to be worth synthesising
 _SPARSE_LOG_PRIOR = -2.0
 # Paths are looked for when the best profile is this many standard deviations from fitting.
 _MISFIT = 0.5
@@ -142,7 +142,7 @@ class Bank:
         pooled = [row[0] for row in self._spaces]
         modes, powers, sizes = _analyse(pooled, in_time)
         energies, prior = squared(modes), np.multiply.outer(time, powers)
-        snr = signal_power(energies[:, : sizes[0]], prior[:, : sizes[0]], np.float32(1)).item()
+        snr = signal_power(energies[:, : sizes[0]], prior[:, : sizes[0]], np.ones((), "f4")).item()
         correlations = np.zeros(1, int)
         if len(pooled) > 1:
             evidence, _ = _evidence(energies, snr * prior, sizes)
@@ -184,7 +184,7 @@ class Bank:
     def _combine(
         self, pilots: Complex, dopplers: _Dopplers, spaces: list[Space], log_prior: Real, snr: float
     ) -> tuple[Complex, Real, int]:
-        """Mean and variance, [symbol, antenna * subcarrier], and the likeliest Doppler spectrum."""
+        """Mean and variance, [symbol * antenna * subcarrier], and the likeliest Doppler."""
         in_space, powers, sizes = _analyse(spaces, pilots)
         prior = np.multiply.outer(snr * dopplers.powers, powers)
         modes = (dopplers.analysis.reshape(-1, len(pilots)) @ in_space).reshape(prior.shape)
@@ -208,12 +208,12 @@ class Bank:
         kept, ends = np.flatnonzero(by_space > _LEAST_WEIGHT * by_space.max()), sizes.cumsum()
         parts = [(spaces[i], slice(ends[i] - sizes[i], ends[i])) for i in kept]
         weights = by_space[kept] / by_space[kept].sum()
-        means = [space.synthesise(mixed[:, part]) for space, part in parts]
-        mean = sum(weight * each for weight, each in zip(weights, means, strict=True))
-        variance = sum(
-            weight * (space.variance(doubt[:, part]) + squared(own - mean))
-            for weight, own, (space, part) in zip(weights, means, parts, strict=True)
-        )
+        means = np.array([space.synthesise(mixed[:, part]).ravel() for space, part in parts])
+        mean = weights @ means
+        means -= mean
+        variance = weights @ squared(means)
+        for weight, (space, part) in zip(weights, parts, strict=True):
+            variance += space.variance(weight * doubt[:, part]).ravel()
         return mean, variance, int(by_doppler.argmax())
 
 

@@ -92,12 +92,12 @@ class Bayes(Estimator):
 
     def fit(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
         by_spacing = statistics.snapshots_by_spacing(train, self._slots, budget.seed)
-        learned = {}
+        learned: Tensors = {}
         for layout, cuts in by_spacing.items():
             # The rest of the time is for building the bank and for scoring.
-            end = time.monotonic() + 0.6 * (budget.seconds or np.inf) / len(by_spacing)
+            has_time = _timer(0.6 * (budget.seconds or np.inf) / len(by_spacing))
             held_out = Snapshots.of(validation, layout, self._slots, budget.seed) or cuts
-            tensors = self._learn(layout, cuts, held_out, lambda end=end: time.monotonic() < end)
+            tensors = self._learn(layout, cuts, held_out, has_time)
             learned |= {f"{layout.scs_khz}/{name}": tensor for name, tensor in tensors.items()}
         self.load_tensors(learned)
 
@@ -190,7 +190,7 @@ class Bayes(Estimator):
         generic = seeds.generic_spectra(layout)
         dopplers = seeds.time_roots(layout, self._slots)
         time_ = _hypotheses(learned, "time", [dopplers[len(dopplers) // 3], *dopplers])
-        antenna = _hypotheses(learned, "antenna", [np.eye(layout.antennas)])
+        antenna = _hypotheses(learned, "antenna", [np.eye(layout.antennas, dtype=complex)])
 
         def frequency_root(index: int) -> Complex:
             root = learned.get(f"frequency/{index}", np.empty(0))
@@ -214,6 +214,11 @@ def _too_wide_to_join(layout: PilotLayout) -> str | None:
         f"antennas with different pilots are filtered jointly, up to {_WIDEST_JOINT} antennas "
         "times subcarriers; lmmse has no such limit"
     )
+
+
+def _timer(seconds: float) -> Callable[[], bool]:
+    end = time.monotonic() + seconds
+    return lambda: time.monotonic() < end
 
 
 def _thinned(snapshots: Complex) -> Complex:

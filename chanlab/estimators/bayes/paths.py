@@ -43,7 +43,8 @@ class PathFinder:
         count, pilots = snapshots.shape
         rarity = np.log(2 * self._cells / _FALSE_ALARMS)
         threshold = count - 1 + rarity + np.sqrt(1.5 * (count - 1) * rarity)  # a chi-squared tail
-        delays, residual = np.empty(0), snapshots
+        delays: Real = np.empty(0)
+        residual = snapshots
         for _ in range(_ROUNDS):
             new = self._peaks(squared(residual @ self._matched).sum(axis=0), threshold)
             if len(delays) + len(new) > _MOST_PATHS:

@@ -39,7 +39,8 @@ def candidate_spectra(layout: PilotLayout, snapshots: Complex) -> list[DelaySpec
     resolution_s = _resolution_s(layout)
     means_s, spreads_s = _delay_moments(layout, snapshots)
     shortest_s = 0.01 * resolution_s
-    longest_s = np.clip(1.2 * np.quantile(spreads_s, 0.99), shortest_s, layout.cyclic_prefix_s / 2)
+    widest_s = 1.2 * float(np.quantile(spreads_s, 0.99))
+    longest_s = min(max(widest_s, shortest_s), layout.cyclic_prefix_s / 2)
 
     found = [DelaySpectrum.exponential(s) for s in _grid(shortest_s, longest_s, lambda s: 0.4 * s)]
     # Measured channels start wherever the receiver's timing put them.

@@ -140,5 +140,5 @@ def nearest_spacing(tensors: Tensors, scs_khz: float) -> tuple[float, Tensors]:
     """Of tensors named `spacing/name`, the nearest spacing and its tensors by name."""
     spacings = sorted({float(key.partition("/")[0]) for key in tensors})
     nearest = min(spacings, key=lambda each: abs(np.log(each / scs_khz)), default=scs_khz)
-    parts = ((*key.split("/", 1), tensor) for key, tensor in tensors.items())
-    return nearest, {name: tensor for spacing, name, tensor in parts if float(spacing) == nearest}
+    own = (key for key in tensors if float(key.partition("/")[0]) == nearest)
+    return nearest, {key.partition("/")[2]: tensors[key] for key in own}
