@@ -26,17 +26,19 @@ class Gains(nn.Module):
         super().__init__()
         self.beams = beams
         self.local = nn.Linear(views * looks + _BLURS, width, bias=False)
-        self.marginals = nn.ModuleList(
+        marginals = [
             nn.Sequential(nn.Linear(2 * looks, width), nn.ReLU(), nn.Linear(width, width, False))
             for _ in _MARGINALS
-        )
+        ]
+        self.marginals = nn.ModuleList(marginals)
         self.delay = nn.Sequential(nn.Linear(2, width), nn.ReLU(), nn.Linear(width, width))
         self.column = nn.Parameter(torch.zeros(beams[0], 1, 1, width))
         self.row = nn.Parameter(torch.zeros(beams[1], 1, width))
         self.hidden = nn.Linear(width, width)
         self.last = nn.Linear(width, views * looks)
-        for layer in [self.last, *(marginal[-1] for marginal in self.marginals)]:
-            layer.weight.data *= 0.3
+        # Small at first, so that training starts near the plain Wiener gain.
+        for weight in [self.last.weight, *(each.get_parameter("2.weight") for each in marginals)]:
+            weight.data *= 0.3
 
     def forward(self, powers: list[Tensor], delays: Delays) -> Tensor:
         """Each view's [batch, look, beam, delay] to [batch, view * look, beam, delay, 1].

@@ -42,7 +42,7 @@ class FrequencyLmmse:
         for batch in channels.clean(layout):
             rows = batch.reshape(-1, layout.subcarriers)
             total, count = total + rows.T @ rows.conj(), count + len(rows)
-        return cls(total / count)
+        return cls((total / count).astype(np.complex128))
 
     def estimate(self, observation: Observation) -> Estimate:
         noise_var, (powers, modes) = observation.noise_var, self._modes
