@@ -30,6 +30,7 @@ class Observation(Generic[LayoutT]):
         with np.errstate(over="ignore"):
             single = np.asarray(values, dtype=np.complex64, order="C")
         layout.channel_shape(single.shape)
+        single = layout.complete(single)
         if not np.isfinite(single).all():
             index = tuple(np.argwhere(~np.isfinite(single))[0].tolist())
             raise InputError(f"the observation is NaN, infinite or past complex64 at index {index}")

@@ -91,6 +91,14 @@ def test_a_third_of_the_time_trains_however_long_scoring_takes(clock):
     assert 25 <= fit(clock(SCENARIO), seconds=100, scored_afterwards=10**6)[-1].step <= 34
 
 
+def test_the_learning_rate_stays_positive_when_progress_recedes(monkeypatch):
+    rates, schedule = [], training._schedule
+    monkeypatch.setattr(training, "_schedule", lambda x: rates.append(schedule(x)) or rates[-1])
+    monkeypatch.setattr(training.Trainer, "_progress", lambda t: t.step / 20 + 0.6 * (t.step < 3))
+    fit(Gain(SCENARIO))
+    assert min(rates) > 0
+
+
 def test_stops_early_and_restores_the_best_weights():
     class Worsens(Gain):
         def loss(self, example):

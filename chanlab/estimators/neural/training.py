@@ -113,7 +113,9 @@ class Trainer:
                 value.backward()
                 nn.utils.clip_grad_norm_(trained, 1.0, foreach=True)
                 self.step += 1
-                before, done = done, min((self._progress() - begin) / length + 1e-9, 1.0)
+                # Never backwards, though `_progress` recedes when scoring turns out to be quicker.
+                reached = (self._progress() - begin) / length + 1e-9
+                before, done = done, min(max(reached, done), 1.0)
                 optimiser.param_groups[0]["lr"] = peak * _schedule((before + done) / 2)
                 optimiser.step()
                 if validate and int(done * checkpoints) > passed:

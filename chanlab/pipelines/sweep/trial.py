@@ -29,6 +29,7 @@ from chanlab.simulators import limit_errors
 _PRUNABLE = (0.2, 0.8)
 _PRUNING_MARGIN_DB = 0.1
 _TIMING_SECONDS = 0.1
+_TIMED_TRAJECTORIES = 25
 
 
 @dataclass(frozen=True)
@@ -135,11 +136,14 @@ def _latency_ms(data: Data, estimator: AnyEstimator) -> float:
     """The median time for one trajectory on the widest training layout, per slot, on one thread."""
     channels = data.split("train")
     widest = [layout for layout in channels.layouts if layout.covers(channels.conditions).any()][-1]
-    observation = channels.through([widest]).draw(np.random.default_rng(0), 1).observation
+    rng, channels = np.random.default_rng(0), channels.through([widest])
+    # Several, since some families work harder on some channels.
+    observations = [channels.draw(rng, 1).observation for _ in range(_TIMED_TRAJECTORIES)]
     times: list[float] = []
     with _threads(1):
-        estimator.estimate(observation)  # fills its caches
+        estimator.estimate(observations[0])  # fills its caches
         while len(times) < 3 or sum(times) < _TIMING_SECONDS:
+            observation = observations[len(times) % len(observations)]
             started = time.perf_counter()
             estimator.estimate(observation)
             times.append(time.perf_counter() - started)
