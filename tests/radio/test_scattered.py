@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from chanlab.radio import Scenario
+from chanlab.estimators import Budget, find_family
+from chanlab.estimators.contract import multipath_channels
+from chanlab.radio import ChannelSet, Observation, Scenario, measure
 from chanlab.radio.arrays import white_noise
 from chanlab.radio.scattered import ScatteredLmmse
 
@@ -50,3 +52,16 @@ def test_the_noise_is_found_from_the_real_pilots():
     values = LAYOUT.observe(channels, np.full(300, 0.1), rng)
     found = ScatteredLmmse(LAYOUT, time, frequency).estimate_noise(values)
     assert found.mean() == pytest.approx(0.1, rel=0.1)
+
+
+def test_an_observation_ignores_what_its_gaps_hold():
+    values = white_noise(np.random.default_rng(0), (1, 1, 1, 4, 25))
+    holed = np.where(LAYOUT.at_pilots(LAYOUT.pilot_mask[None, None]), values, np.nan)
+    assert np.array_equal(Observation(holed, LAYOUT).values, LAYOUT.complete(values))
+
+
+def test_lmmse_is_not_misled_by_symbols_with_one_pilot():
+    channels = ChannelSet.of(SCENARIO, multipath_channels(SCENARIO, 400))
+    model = find_family("lmmse")(SCENARIO)
+    model.fit(channels.take(slice(280)), channels.take(slice(280, 300)), Budget())
+    assert measure(model.estimate, channels.take(slice(300, None))).nmse_db < -20

@@ -17,6 +17,7 @@ from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.factored import FactoredLmmse, root_of
 from chanlab.radio.layout import MAX_SLOTS, PilotLayout
 from chanlab.radio.observation import Observation
+from chanlab.radio.scattered import ScatteredLmmse
 from chanlab.radio.scenario import Scenario
 
 # The symbols of a window of slots, which is the size of the covariance over time.
@@ -103,7 +104,7 @@ class Lmmse(Estimator):
             return in_time @ channel[..., symbols, :], in_time**2 @ error_var[..., symbols, :]
         return channel, error_var
 
-    def _build(self, layout: PilotLayout) -> FactoredLmmse:
+    def _build(self, layout: PilotLayout) -> FactoredLmmse | ScatteredLmmse:
         scs_khz, learned = nearest_spacing(self._learned, layout.scs_khz)
         frequency = learned.get("frequency", np.empty(0))
         if self.settings.delay_spread_ns:
@@ -114,6 +115,10 @@ class Lmmse(Estimator):
             frequency = DelaySpectrum.from_table(learned["spectrum"]).root(layout)
         independent = self.settings.form == "frequency"
         time = np.eye(layout.symbols) if independent else np.ones((layout.symbols, 1))
+        if layout.scattered:
+            return ScatteredLmmse(
+                layout, learned.get("time", time), frequency[: layout.subcarriers]
+            )
         return FactoredLmmse(
             layout,
             learned.get("time", time),
