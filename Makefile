@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+BENCHMARKS ?= serving generation platform_cost bandwidth block_scaling
 
 .PHONY: install demo test lint bench
 
@@ -23,9 +24,6 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+bench: export CHANLAB_HOME ?= build/bench
 bench: install
-	$(BIN)/python -m benchmarks.generation
-	$(BIN)/python -m benchmarks.serving
-	$(BIN)/python -m benchmarks.platform_cost
-	$(BIN)/python -m benchmarks.bandwidth
-	$(BIN)/python -m benchmarks.block_scaling
+	set -e; for name in $(BENCHMARKS); do echo "== $$name"; $(BIN)/python benchmarks/$$name.py; done

@@ -162,7 +162,9 @@ def _ablation_claims(ablation: Scores) -> Iterator[Claim]:
         pair = ablation["pfm"], ablation[label]
         yield Claim.gain(f"pfm beats {label}", "a notable drop", *pair, at_least=0.3)
     without_first, without_second = (ablation[label] for label in _ABLATIONS)
-    yield Claim.gain("Phase 2 matters more than phase 1", "more", without_first, without_second)
+    yield Claim.gain(
+        "Phase 2 matters more than phase 1", "more", without_first, without_second, at_least=0.1
+    )
 
 
 def _by_speed(errors: Scores, conditions: Conditions) -> dict[float, Scores]:
