@@ -41,8 +41,13 @@ def link(
     snr_db: Annotated[
         str, typer.Option(metavar="0,5,10", help="[default: upward until BLER is below 10%]")
     ] = "",
-    blocks: Annotated[int, typer.Option(min=1, help="The most blocks at one SNR.")] = 400,
-    errors: Annotated[int, typer.Option(min=1, help="Wrong blocks that end an SNR.")] = 40,
+    blocks: Annotated[
+        int | None, typer.Option(help="The most at one SNR. [default: 100 to 400, by their size]")
+    ] = None,
+    errors: Annotated[
+        int | None,
+        typer.Option(help="Wrong blocks that end an SNR. [default: a tenth of --blocks]"),
+    ] = None,
     profile: Annotated[str | None, typer.Option(help="Only this profile, such as TDL-A.")] = None,
     delay_spread_ns: Annotated[float | None, typer.Option(help="Only this delay spread.")] = None,
     doppler_hz: Annotated[float | None, typer.Option(help="Only this Doppler shift.")] = None,

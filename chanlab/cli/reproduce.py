@@ -22,20 +22,40 @@ def reproduce(
             help="For fitting and scoring; simulating the data comes on top.",
         ),
     ] = "25m",  # type: ignore[assignment]
+    link: Annotated[
+        bool,
+        typer.Option(
+            "--link", help="Run the paper's coded link on its last reproduction's models."
+        ),
+    ] = False,
+    blocks: Annotated[
+        int | None, typer.Option(help="With --link: the most at one SNR. [default: 100 to 400]")
+    ] = None,
+    users: Annotated[
+        int | None, typer.Option(help="With --link: PUSCH users, for reflex. [default: 12]")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run a paper's comparisons within a time budget, and say which of its claims held."""
+    if not link and (blocks, users) != (None, None):
+        raise typer.BadParameter("--blocks and --users belong to the coded link: add --link")
     from chanlab.pipelines import reproduce as pipeline
     from chanlab.platform.workspace import Workspace
 
     with progress_bar() as on_progress:
-        result = pipeline.reproduce(Workspace(), paper, seconds, on_progress)
+        if link:
+            from chanlab.pipelines.reproduce.links.driver import reproduce_link
+
+            result = reproduce_link(Workspace(), paper, blocks, users, on_progress)
+        else:
+            result = pipeline.reproduce(Workspace(), paper, seconds, on_progress)
     if as_json:
         print_json(result.as_json())
     else:
         _print(result)
+    budget = "" if link else f" for a budget of {result.budget_seconds:.0f} s"
     messages.print(
-        f"Took {result.seconds:.0f} s for a budget of {result.budget_seconds:.0f} s. "
+        f"Took {result.seconds:.0f} s{budget}. "
         f"The figures are in MLflow: experiment 'reproduce', run {result.run_id}."
     )
 

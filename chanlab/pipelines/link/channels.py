@@ -42,7 +42,9 @@ def held_out_channels(
     """Up to `count` trajectories of the test split. Shuffled, since an SNR may stop early."""
     test = stored.split(scenario, "test")
     if not len(test):
-        raise InputError(f"{scenario.name} has no test trajectories: import at least three")
+        raise InputError(
+            f"{scenario.name} has no test split: import at least three distinct samples"
+        )
     some = test.take(np.random.default_rng(seed).permutation(len(test))[:count])
     reseeded = scenario.model_copy(update={"seed": seed})  # which draws the noise and the bits
     # Recorded pilots have a noise level of their own, which the data would not share.
@@ -69,7 +71,7 @@ def with_conditions(
         )
     if profile is not None:
         own = [p for p in channel["profiles"] if isinstance(p, dict) and p["name"] == profile]
-        channel["profiles"] = own or [profile]
+        channel["profiles"] = own or profile
         if own or profile.upper() in FIXED_TDL:
             channel["delay_spread_ns"] = None
     if delay_spread_ns is not None:

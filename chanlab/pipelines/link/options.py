@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 from chanlab.errors import InputError, TooLargeError
+from chanlab.radio.scenario import Grid
 from chanlab.simulators.link.mcs import Mcs
 
 MAX_BLOCKS = 1_000_000
+_DEFAULT_BITS, _FEWEST_BLOCKS, _MOST_BLOCKS = 3_000_000, 100, 400
 
 
 @dataclass(frozen=True)
@@ -14,8 +16,8 @@ class LinkOptions:
     qam: int = Mcs.qam
     code_rate: float = Mcs.code_rate
     snr_db: tuple[float, ...] = ()  # searched for, if empty
-    blocks: int = 400  # the most at one SNR
-    errors: int = 40  # wrong blocks after which an SNR is left
+    blocks: int | None = None  # the most at one SNR
+    errors: int | None = None  # wrong blocks after which an SNR is left
     known_noise: bool = False
     # These replace what the scenario draws.
     profile: str | None = None
@@ -25,10 +27,8 @@ class LinkOptions:
 
     def __post_init__(self) -> None:
         Mcs(self.qam, self.code_rate)
-        if min(self.blocks, self.errors) < 1:
-            raise InputError(f"blocks and errors must be positive: {self.blocks}, {self.errors}")
-        if self.blocks > MAX_BLOCKS:
-            raise TooLargeError(f"{self.blocks:,} blocks are past the limit of {MAX_BLOCKS:,}")
+        check_count("blocks", self.blocks)
+        check_count("errors", self.errors)
         if not 0 <= self.seed < 2**32:
             raise InputError(f"the seed {self.seed} is outside 0 to 2^32 - 1")
         for snr in self.snr_db:
@@ -38,3 +38,17 @@ class LinkOptions:
     @property
     def mcs(self) -> Mcs:
         return Mcs(self.qam, self.code_rate)
+
+    def budget(self, grid: Grid) -> tuple[int, int]:
+        """`blocks` and `errors`. Decoding takes time by the bit, so large blocks are fewer."""
+        bits = grid.subcarriers * grid.symbols * self.mcs.bits_per_symbol
+        blocks = self.blocks or min(max(_DEFAULT_BITS // bits, _FEWEST_BLOCKS), _MOST_BLOCKS)
+        # Without a code nearly every block is wrong, and BER is what counts.
+        return blocks, self.errors or (max(blocks // 10, 10) if self.mcs.coded else blocks)
+
+
+def check_count(name: str, count: int | None) -> None:
+    if count is not None and count < 1:
+        raise InputError(f"{name} must be positive, not {count}")
+    if count is not None and count > MAX_BLOCKS:
+        raise TooLargeError(f"{count:,} {name} are past the limit of {MAX_BLOCKS:,}")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from math import ceil
 
 from chanlab.errors import InputError
@@ -54,17 +54,18 @@ def link(
     from chanlab.simulators.link.single_user import SingleUserLink  # slow, so after the checks
 
     tracker = registry.tracker
-    params = asdict(options) | {
+    blocks, errors = options.budget(scenario.grid)
+    params = asdict(replace(options, blocks=blocks, errors=errors)) | {
         f"model/{name}": f"models:/{model.scenario}/{model.version}"
         for name, model in models.items()
     }
     on_progress("Preparing the channels", 0)
-    with _channels(workspace, scenario, dataset, options) as channels:
+    with _channels(workspace, scenario, dataset, blocks, options.seed) as channels:
         chain = SingleUserLink(channels, options.mcs, known_noise=options.known_noise)
         name = f"link {options.mcs}"
         run_id = tracker.start_run(scenario.name, name, kind=KIND, params=params, dataset=dataset)
         with tracker.ending(run_id):
-            curves = trace_all(chain, estimators, options.errors, options.snr_db, on_progress)
+            curves = trace_all(chain, estimators, errors, options.snr_db, on_progress)
             points = as_points(curves, models, _caption(channels, options))
             log_link(tracker, run_id, points, models)
     return points
@@ -107,15 +108,15 @@ def _choose(swept: Sequence[Model], families: Sequence[str], reference: str) -> 
 
 
 def _channels(
-    workspace: Workspace, scenario: Scenario, dataset: DatasetVersion | None, options: LinkOptions
+    workspace: Workspace, scenario: Scenario, dataset: DatasetVersion | None, blocks: int, seed: int
 ) -> AbstractContextManager[ChannelSet]:
-    count = ceil(options.blocks / scenario.grid.slots)
+    count = ceil(blocks / scenario.grid.slots)
     if scenario.simulated:
-        return fresh_channels(scenario, count, options.seed)
+        return fresh_channels(scenario, count, seed)
     if dataset is None:
         raise InputError(f"{scenario.name} has no channel model to simulate: import its data")
     stored = Datasets(workspace).open(dataset)
-    return nullcontext(held_out_channels(scenario, stored, count, options.seed))
+    return nullcontext(held_out_channels(scenario, stored, count, seed))
 
 
 def _caption(channels: ChannelSet, options: LinkOptions) -> str:

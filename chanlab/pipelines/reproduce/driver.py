@@ -29,7 +29,7 @@ _PAPERS = {
 }
 # The MLflow experiment, and the prefix of the datasets made here: under a preset's own name
 # they would replace the version that the user's sweeps run on.
-_NAME = "reproduce"
+EXPERIMENT = "reproduce"
 
 
 def paper_names() -> list[str]:
@@ -59,7 +59,7 @@ def reproduce(
     tracker = Tracker(workspace)
     params = {"paper": name, "budget_seconds": seconds}
     first = next(iter(versions.values()))
-    run_id = tracker.start_run(_NAME, name, kind="reproduction", params=params, dataset=first)
+    run_id = tracker.start_run(EXPERIMENT, name, kind="reproduction", params=params, dataset=first)
     with tracker.ending(run_id):
         bench = Bench(data, seconds, on_progress)
         findings = paper.run(bench)
@@ -84,7 +84,7 @@ def _versions(
     known = Datasets(workspace).versions()
     versions, missing = {}, {}
     for key, scenario in scenarios.items():
-        own = scenario.model_copy(update={"name": f"{_NAME}-{scenario.name}"})
+        own = scenario.model_copy(update={"name": f"{EXPERIMENT}-{scenario.name}"})
         if same := [version for version in known if version.scenario in (scenario, own)]:
             versions[key] = same[-1]
         else:

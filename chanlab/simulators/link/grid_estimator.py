@@ -124,7 +124,7 @@ class GridEstimator:
         ]
         channel, error_var = (np.concatenate(each, axis=2) for each in zip(*parts, strict=True))
         times, centres = np.arange(self._shape[2]), [symbols[run].mean() for run in runs]
-        weights = np.float32([np.interp(times, centres, unit) for unit in np.eye(len(runs))]).T
+        weights = np.array([np.interp(times, centres, unit) for unit in np.eye(len(runs))], "f4").T
         return weights @ channel, weights**2 @ error_var
 
     def _run(self, values: Complex, noise_var: Real, layout: PilotLayout) -> tuple[Complex, Real]:

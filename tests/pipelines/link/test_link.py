@@ -44,18 +44,18 @@ def test_an_unswept_scenario_prints_ls_and_perfect(swept):
     assert ["perfect", "-5"] in [line.split()[:2] for line in result.stdout.splitlines()]
 
 
-def test_imported_data_is_sent_over_its_test_split_at_unit_power(swept, tmp_path):
-    faint = 1e-6 * np.exp(1j * np.arange(30))[:, None] * np.ones(48)
+def test_imported_data_is_sent_over_its_test_split_at_unit_power(workspace, tmp_path):
+    faint = 1e-6 * np.exp(2j * np.pi * np.random.default_rng(0).random((30, 48)))
     np.save(tmp_path / "flat.npy", faint)
     options = ImportOptions(name="flat", axes="sample,subcarrier")
-    version = import_dataset(swept, tmp_path / "flat.npy", options)
-    points = link(swept, "flat", LinkOptions(qam=4, snr_db=(-10, 15)))
+    version = import_dataset(workspace, tmp_path / "flat.npy", options)
+    points = link(workspace, "flat", LinkOptions(qam=4, snr_db=(-10, 15), known_noise=True))
     assert [(point.bler, point.blocks) for point in points] == [(1, 3), (0, 3)] * 2
-    stored = Datasets(swept).open(version)
+    stored = Datasets(workspace).open(version)
     rows = held_out_channels(version.scenario, stored, 100).rows
     assert sorted(rows) == sorted(stored.split(version.scenario, "test").rows)
     with pytest.raises(InputError, match="came from a file"):
-        link(swept, "flat", LinkOptions(doppler_hz=10))
+        link(workspace, "flat", LinkOptions(doppler_hz=10))
 
 
 def test_fresh_channels_have_the_conditions_asked_for_and_are_in_no_dataset():

@@ -4,6 +4,7 @@ import pytest
 from chanlab.estimators.ls import LeastSquares
 from chanlab.pipelines.reproduce import graphnet
 from chanlab.pipelines.reproduce.bench import variant
+from chanlab.pipelines.reproduce.links.graphnet import LABELS
 
 
 def test_the_conditions_are_the_papers_and_share_no_seed_with_training():
@@ -18,6 +19,7 @@ def test_claims_follow_from_the_curves(small_bench):
     narrow = {key: variant(s, s.name, grid={"subcarriers": 24}) for key, s in scenarios}
     bench = small_bench(narrow, seconds=1)
     findings = graphnet.PAPER.run(bench)
+    assert set(LABELS) <= set(bench.models)  # which the link needs
     sizes = {fit.label: fit.parameters for fit in bench.fits}
     assert (sizes["graphnet, paper"], sizes["channelnet, paper"]) == (2307, 572_324)
     lines = findings.curves[1].lines

@@ -3,6 +3,7 @@ import pytest
 
 from chanlab.pipelines.reproduce import pfm
 from chanlab.pipelines.reproduce.bench import variant
+from chanlab.pipelines.reproduce.links.pfm import LABELS
 from chanlab.radio import Errors
 
 
@@ -23,6 +24,7 @@ def test_claims_follow_from_the_curves(small_bench):
     }
     bench = small_bench(narrow, seconds=0.5, trajectories=3)
     findings = pfm.PAPER.run(bench)
+    assert set(LABELS) <= set(bench.models)  # which the link needs
     assert bench.models["pfm, 4P"].scenario.pilots.symbols == (2, 5, 8, 11)
     assert bench.models["pfm without phase 2, 2P"].settings.phase2_share == 0
     claims = {claim.statement: claim.ours for claim in findings.claims}

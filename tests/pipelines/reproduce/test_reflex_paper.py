@@ -4,6 +4,7 @@ import pytest
 from chanlab.estimators.contract import multipath_channels
 from chanlab.pipelines.reproduce import reflex
 from chanlab.pipelines.reproduce.bench import variant
+from chanlab.pipelines.reproduce.links.reflex import LABELS
 from chanlab.pipelines.reproduce.reflex_table import FrequencyLmmse, errors_at, table_entry
 from chanlab.radio import ChannelSet, Errors
 from chanlab.radio.arrays import to_db
@@ -49,6 +50,7 @@ def test_the_baselines_are_equation_20(scenario):
 def test_a_short_run_fills_every_table(scenario, small_bench):
     bench = small_bench({"uma": scenario}, seconds=2)
     findings = reflex.run(bench)
+    assert set(LABELS) <= set(bench.models)  # which the link needs
     positions = [fit.settings.get("position") for fit in bench.fits]
     assert positions == ["relative", "none", "absolute", "relative", None]
     by_snr, by_rb = findings.curves
