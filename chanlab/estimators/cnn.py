@@ -89,7 +89,7 @@ class Cnn(ImageEstimator):
         return self.front_end.estimate_noise(observation)
 
     def first_estimate(self, inputs: Inputs) -> Tensor:
-        return inputs.scaled(self.front_end.estimate(inputs.observation).channel)
+        return inputs.filtered(self.front_end)
 
     @property
     def parameters(self) -> int:

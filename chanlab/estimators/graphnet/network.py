@@ -25,8 +25,11 @@ class PilotSage(SAGEConv):
 
     def forward(self, features: Tensor, graph: Graph) -> Tensor:
         sent = self.lin_l(features.index_select(0, graph.pilots))
-        heard = self.propagate(graph.adjacency, x=(sent.flatten(1), None), size=None)
-        heard = heard.unflatten(1, sent.shape[1:])
+        if torch.compiler.is_exporting():  # ONNX has no sparse product
+            heard = sent[graph.neighbours].mean(dim=1)
+        else:
+            heard = self.propagate(graph.adjacency, x=(sent.flatten(1), None), size=None)
+            heard = heard.unflatten(1, sent.shape[1:])
         return self.lin_r(features).add_(heard) if self.root_weight else heard
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from chanlab.estimators.base import Estimator
 from chanlab.estimators.interpolation import linear_interpolation
 from chanlab.radio.arrays import Complex, Real, expand
 from chanlab.radio.layout import PilotLayout
@@ -62,6 +63,14 @@ class Inputs:
         It is clipped, since a network does not extrapolate to levels that it never saw.
         """
         return self.noise_var.clamp(*self.noise_range).log10() + 1
+
+    def filtered(self, front_end: Estimator, slots: slice = slice(None)) -> Tensor:
+        """Another model's estimate from the pilots of these slots alone, as `interpolated`."""
+        seen = self.observation
+        assert seen.noise_var is not None
+        part = Observation(seen.values[:, slots], seen.layout, seen.noise_var[:, slots])
+        channel = torch.view_as_real(torch.from_numpy(front_end.estimate(part).channel))
+        return channel.to(self.device) / self.scale[:, slots, None, None, None, None]
 
     def tensor(self, values: Real) -> Tensor:
         return torch.tensor(values, dtype=torch.float32, device=self.device)

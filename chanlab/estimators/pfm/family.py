@@ -16,7 +16,7 @@ from chanlab.estimators.pfm.checkpoint import load_checkpoint, resolve
 from chanlab.estimators.pfm.network import FusionNetwork
 from chanlab.estimators.space import Choice, SearchSpace, Value
 from chanlab.estimators.vit.excerpt import Excerpt, random_below
-from chanlab.estimators.vit.family import Vit, VitSettings, filtered
+from chanlab.estimators.vit.family import Vit, VitSettings
 from chanlab.estimators.vit.features import Features, to_channel, to_series
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.scenario import Scenario
@@ -192,7 +192,7 @@ class Pfm(Vit):
         excerpt = self.excerpt(example, earliest_slot=1)
         slot, inputs = excerpt.slots.start, example.inputs
         first = max(0, slot - 1 - random_below(_TEACHER_HISTORY + 1))
-        last = filtered(self._teacher, inputs, slice(first, slot))[:, -1:, :, :, excerpt.band]
+        last = inputs.filtered(self._teacher, slice(first, slot))[:, -1:, :, :, excerpt.band]
         return excerpt, to_series(last) * _rescaling(inputs.scale, slot)
 
 

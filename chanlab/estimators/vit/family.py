@@ -139,7 +139,7 @@ class Vit(NeuralEstimator):
         if linear:
             coarse = to_series(inputs.interpolated[:, slots])
         else:
-            coarse = to_series(filtered(self.front_end, inputs, slots))
+            coarse = to_series(inputs.filtered(self.front_end, slots))
         condition = inputs.noise_level[:, slots].reshape(-1, 1)
         if settings.statistics:
             # Numerologies 0 to 3; other spacings are held to that range.
@@ -182,12 +182,3 @@ class Vit(NeuralEstimator):
         self.front_end.load_tensors(
             {k.removeprefix(_FRONT_END): t for k, t in tensors.items() if k.startswith(_FRONT_END)}
         )
-
-
-def filtered(lmmse: Lmmse, inputs: Inputs, slots: slice) -> Tensor:
-    """An LMMSE estimate from the pilots of these slots alone, in the units of `inputs`."""
-    seen = inputs.observation
-    assert seen.noise_var is not None
-    part = Observation(seen.values[:, slots], seen.layout, seen.noise_var[:, slots])
-    channel = torch.view_as_real(torch.from_numpy(lmmse.estimate(part).channel))
-    return channel.to(inputs.device) / inputs.scale[:, slots, None, None, None, None]
