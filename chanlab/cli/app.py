@@ -9,6 +9,7 @@ from chanlab.cli import (
     data,
     demo,
     estimate,
+    export,
     link,
     listings,
     models,
@@ -56,6 +57,7 @@ app.command()(models.promote)
 app.command()(models.rollback)
 app.command()(link.link)
 app.command()(estimate.estimate)
+app.command()(export.export)
 app.command()(reproduce.reproduce)
 app.add_typer(pilots.app, name="pilots")
 app.command()(serve.serve)

@@ -120,7 +120,7 @@ class NeuralEstimator(Estimator):
 
         One trajectory of a large array can be too much for memory; training takes all at once.
         """
-        if self.network.training or torch.compiler.is_exporting():
+        if self.network.training or torch.onnx.is_in_onnx_export():
             return [slice(None)]
         size = max(1, self.chunk_values // prod(grids.shape[1:-1]))
         return [slice(start, start + size) for start in range(0, len(grids), size)]

@@ -1,0 +1,74 @@
+"""Complex tensors as two real ones, since ONNX has no complex arithmetic."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+
+def constant(values: ArrayLike) -> Tensor:
+    return torch.from_numpy(np.array(values, dtype=np.float32, order="C"))
+
+
+def padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Stacked along a new first axis, with zeros where one is smaller than the largest."""
+    shape = np.max([array.shape for array in arrays], axis=0)
+    stacked = np.zeros((len(arrays), *shape), arrays[0].dtype)
+    for row, array in zip(stacked, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return stacked
+
+
+@dataclass(frozen=True)
+class Split:
+    real: Tensor
+    imag: Tensor
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Split":
+        return cls(constant(values.real), constant(values.imag))
+
+    @classmethod
+    def from_parts(cls, parts: Tensor) -> "Split":
+        """From a last axis of (real, imaginary)."""
+        return cls(parts[..., 0], parts[..., 1])
+
+    def to_parts(self) -> Tensor:
+        return torch.stack([self.real, self.imag], dim=-1)
+
+    def map(self, linear: Callable[[Tensor], Tensor]) -> "Split":
+        """Apply what treats both parts alike: a reshape, a sum, a product with a real matrix."""
+        return Split(linear(self.real), linear(self.imag))
+
+    @property
+    def transposed(self) -> "Split":
+        return Split(self.real.mT, self.imag.mT)
+
+    @property
+    def conjugate(self) -> "Split":
+        return Split(self.real, -self.imag)
+
+    def squared(self) -> Tensor:
+        return self.real * self.real + self.imag * self.imag
+
+    def __getitem__(self, index: Any) -> "Split":
+        return Split(self.real[index], self.imag[index])
+
+    def __add__(self, other: "Split") -> "Split":
+        return Split(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: "Split") -> "Split":
+        return Split(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, gain: Tensor) -> "Split":
+        return Split(self.real * gain, self.imag * gain)
+
+    def __matmul__(self, other: "Split") -> "Split":
+        return Split(
+            self.real @ other.real - self.imag @ other.imag,
+            self.real @ other.imag + self.imag @ other.real,
+        )

@@ -1,0 +1,37 @@
+"""The MATLAB file of a linear filter. docs/export.md has the lines that apply it."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.io import savemat
+
+from chanlab.estimators.base import AnyEstimator
+from chanlab.estimators.portable.matrices import Matrix, matrices_of
+from chanlab.pipelines.export.check import difference
+from chanlab.radio.observation import Observation
+
+
+def mat_file(
+    estimator: AnyEstimator, probes: Sequence[Observation], facts: Mapping[str, Any]
+) -> tuple[bytes, float]:
+    """The file's content, and its largest difference from the original on the probes."""
+    matrices, found = matrices_of(estimator, probes[0].layout), []
+    for probe in probes:
+        original = estimator.estimate(probe)
+        copy = [
+            [matrices.last_slot(values[: slot + 1], noise) for slot, noise in enumerate(noises)]
+            for values, noises in zip(probe.values, original.noise_var, strict=True)
+        ]
+        found.append(difference(np.array(copy), original.channel, original.channel))
+    variables = _doubles({name: m for name, m in vars(matrices).items() if name != "time"})
+    cells = np.array([_doubles(vars(window)) for window in matrices.time], dtype=object)
+    content = io.BytesIO()
+    savemat(content, {**variables, "time": cells, "chanlab": dict(facts)})
+    return content.getvalue(), max(found)
+
+
+def _doubles(matrices: Mapping[str, Matrix]) -> dict[str, Matrix]:
+    """MATLAB's sparse matrices are double, and do not mix with single."""
+    return {name: m.astype(np.result_type(m.dtype, np.float64)) for name, m in matrices.items()}

@@ -1,0 +1,91 @@
+"""Choose the layout, make the copy, and write it if it agrees with the original."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from chanlab.errors import InputError
+from chanlab.estimators.base import AnyEstimator
+from chanlab.pipelines.export.check import probes
+from chanlab.pipelines.export.mat_file import mat_file
+from chanlab.pipelines.export.onnx_file import onnx_file, require_extra
+from chanlab.platform.files import replacing
+from chanlab.radio.layout import MAX_RB, MAX_SLOTS, SUBCARRIERS_PER_RB, PilotLayout
+from chanlab.radio.scenario import Scenario
+
+FORMAT = 1
+_WRITERS = {".onnx": onnx_file, ".mat": mat_file}
+
+
+@dataclass(frozen=True)
+class Exported:
+    slots: int | None  # None for matrices, which take any number
+    subcarriers: int
+    scs_khz: float
+    difference: float  # the largest found, over the channel's RMS
+
+
+def check_target(out: Path) -> None:
+    """What can be refused before any model is loaded."""
+    if out.suffix.lower() not in _WRITERS:
+        raise InputError(f"--out {out}: the name must end in {' or '.join(_WRITERS)}")
+    if not out.parent.is_dir():
+        raise InputError(f"cannot write {out}: there is no folder {out.parent}")
+    if out.suffix.lower() == ".onnx":
+        require_extra()
+
+
+def export_estimator(
+    estimator: AnyEstimator,
+    out: str | Path,
+    *,
+    slots: int | None = None,
+    rb: int | None = None,
+    scs_khz: float | None = None,
+    origin: Mapping[str, str | int] | None = None,
+) -> Exported:
+    """The defaults are the scenario's slots, whole band and first spacing.
+
+    `origin` joins the description that the file carries.
+    """
+    out, scenario = Path(out), estimator.scenario
+    check_target(out)
+    suffix = out.suffix.lower()
+    if slots is not None and suffix == ".mat":
+        raise InputError("a .mat filter takes any number of slots: leave --slots out")
+    for option, value, most in (("--slots", slots, MAX_SLOTS), ("--rb", rb, MAX_RB)):
+        if value is not None and not 1 <= value <= most:
+            raise InputError(f"{option} must be from 1 to {most}, not {value}")
+    try:
+        layout = _layout(estimator, rb, scs_khz)
+        slots = slots or scenario.grid.slots
+        facts = {
+            "format": FORMAT,
+            "scenario": scenario.name,
+            "family": estimator.name,
+            **(origin or {}),
+            "subcarriers": layout.subcarriers,
+            "scs_khz": layout.scs_khz,
+            "pilot_symbols": layout.pilot_symbols,
+            "pilot_subcarriers": layout.pilot_subcarriers,
+        }
+        content, difference = _WRITERS[suffix](estimator, probes(scenario, layout, slots), facts)
+    except InputError as error:
+        raise InputError(f"{estimator.name} cannot be exported as {suffix}: {error}") from error
+    with replacing(out) as file:
+        file.write(content)
+    fixed = slots if suffix == ".onnx" else None
+    return Exported(fixed, layout.subcarriers, layout.scs_khz, difference)
+
+
+def _layout(estimator: AnyEstimator, rb: int | None, scs_khz: float | None) -> PilotLayout:
+    scenario = estimator.scenario
+    if not isinstance(scenario, Scenario):
+        raise InputError("only models of OFDM grids can")
+    layout = scenario.layout(rb and rb * SUBCARRIERS_PER_RB, scs_khz)
+    periodic = not (scenario.grid.unused_subcarriers or scenario.pilots.positions)
+    if layout.subcarriers != scenario.grid.subcarriers and not periodic:
+        raise InputError(f"the pilots of {scenario.name} fit its own band only: leave --rb out")
+    if reason := estimator.unsupported_layout(layout):
+        raise InputError(reason)
+    return layout
