@@ -4,7 +4,7 @@ Where the bank drops a hypothesis, it stays here with a weight of zero. Every te
 as its first axis, and a `space` axis for the hypotheses over antennas and frequency.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from chanlab.estimators.bayes.screen import _BINS_PER_FREEDOM, Screen
 from chanlab.estimators.portable.linear import Factor, signal_power
 from chanlab.estimators.portable.paths import PortablePaths
 from chanlab.estimators.portable.scale import expand
-from chanlab.estimators.portable.split import Split, constant
+from chanlab.estimators.portable.split import Split, constant, padded
 from chanlab.radio.factored import Modes
 from chanlab.radio.layout import PilotLayout
 
@@ -58,6 +58,23 @@ class _Spaces:
         return mean.map(lambda part: part.flatten(3)), variance.flatten(3)
 
 
+class _Library:
+    """As `Factor.stack`, but padded only when taken: most profiles have few modes, a few many."""
+
+    def __init__(self, factors: list[Modes]) -> None:
+        def table(rows: list[np.ndarray]) -> np.ndarray:
+            return np.concatenate([0 * rows[0][:1], *rows])  # row 0 is the padding
+
+        by_mode = [(f.analysis.T, f.powers, f.synthesis, f.footprint) for f in factors]
+        self._modes = Factor.of(Modes(*(table(list(rows)) for rows in zip(*by_mode, strict=True))))
+        ends = np.cumsum([len(f.powers) for f in factors])
+        self._rows = torch.tensor(padded(np.split(1 + np.arange(ends[-1]), ends[:-1])))
+
+    def take(self, index: Tensor) -> Factor:
+        taken = self._modes.take(self._rows[index])
+        return replace(taken, analysis=taken.analysis.transposed)
+
+
 class PortableBayes:
     def __init__(self, bayes: Bayes, layout: PilotLayout) -> None:
         self._layout, self._bank = layout, bayes._bank(layout)
@@ -66,13 +83,13 @@ class PortableBayes:
         across = [row[0].antenna for row in grid if row[0].antenna]
         self._antenna = Factor.stack(across) if across else None
         rows = grid[:1] if across else grid
-        self._frequency = Factor.stack([space.frequency for row in rows for space in row])
+        self._frequency = _Library([space.frequency for row in rows for space in row])
         self._windows = [
             Factor.of(Modes(w.analysis.mT, w.powers, w.synthesis.mT, w.footprint.mT))
             for w in bank._windows
         ]
-        self._screen = bank._screen and _Screen(bank._screen)
-        self._paths = bank._paths and PortablePaths(bank._paths)
+        self._screen = _Screen(bank._screen) if bank._screen else None
+        self._paths = PortablePaths(bank._paths) if bank._paths else None
 
     def __call__(self, values: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
         channels, variances, doppler = [], [], torch.zeros_like(noise_var[:, 0]).long()
@@ -131,7 +148,7 @@ class PortableBayes:
             count = antennas * audible.sum(dim=1, keepdim=True)
             paths, own_prior, sparse = self._paths.find(snapshots, count)
             # With a screen, the whole shortlist has the same antenna factor.
-            antenna = self._antenna and self._antenna.take(correlations)
+            antenna = self._antenna.take(correlations) if self._antenna else None
             spaces = _Spaces(antenna, _appended(spaces.frequency, paths))
             out = _DROPPED * (~(sparse & (misfit > original._MISFIT))).float()
             log_prior = torch.cat([log_prior, own_prior + original._SPARSE_LOG_PRIOR + out], dim=1)

@@ -109,7 +109,7 @@ class PortableLmmse:
         spaces = factored_filter(lmmse, layout)._spaces
         self._groups = [np.arange(layout.antennas)[group] for group, _ in spaces]
         self._spaces = [
-            (space.antenna and Factor.of(space.antenna), Factor.of(space.frequency))
+            (Factor.of(space.antenna) if space.antenna else None, Factor.of(space.frequency))
             for _, space in spaces
         ]
 

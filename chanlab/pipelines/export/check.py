@@ -3,6 +3,7 @@
 import numpy as np
 
 from chanlab.errors import InputError
+from chanlab.estimators.base import AnyEstimator
 from chanlab.radio.arrays import Complex, Real, expand, from_db, white_noise
 from chanlab.radio.factored import squared
 from chanlab.radio.layout import PilotLayout
@@ -11,6 +12,8 @@ from chanlab.radio.scenario import Scenario
 
 # The largest difference of any value, over the RMS of its trajectory's estimate.
 TOLERANCE = 1e-4
+_ROUNDINGS = 64
+_MOST_FROM_ROUNDING = 1e-2
 _PATHS = 6
 _AMPLITUDES = (1.0, 1e-6, 1e3)
 
@@ -27,23 +30,45 @@ def probes(scenario: Scenario, layout: PilotLayout, slots: int) -> list[Observat
     return found
 
 
-def difference(copy: Complex | Real, original: Complex | Real, channel: Complex) -> float:
-    """In the measure of `TOLERANCE`; InputError if it is past that."""
-    rms = np.sqrt(squared(channel).mean(axis=(1, 2, 3, 4), keepdims=True, dtype=np.float64))
-    largest = float((np.abs(copy - original) / rms).max())
-    if not largest <= TOLERANCE:  # NaN fails too
-        raise InputError(
-            f"the copy differs from the original by {largest:.2g} of the channel's RMS, "
-            f"and {TOLERANCE:g} is allowed"
-        )
-    return largest
+def difference(
+    estimator: AnyEstimator, probe: Observation, channel: Complex, error_var: Real | None = None
+) -> float:
+    """How far a copy's answer is from the original's; InputError if that is too far.
+
+    A model that chooses between hypotheses can fall either way at a near tie. In such a slot the
+    original does not match itself, and the copy is allowed twice what rounding does to it.
+    """
+    original = estimator.estimate(probe)
+    power = squared(original.channel).mean(axis=(1, 2, 3, 4), dtype=np.float64)
+
+    def by_slot(channel: Complex, error_var: Real | None) -> Real:
+        gap = np.abs(channel - original.channel)
+        if error_var is not None:
+            gap = np.maximum(gap, np.abs(np.sqrt(error_var) - np.sqrt(original.error_var)))
+        return gap.max(axis=(2, 3, 4)) / np.sqrt(power)[:, None]
+
+    def rounded_otherwise(gain: float) -> Real:
+        scaled = Observation(probe.values * gain, probe.layout, original.noise_var * gain**2)
+        again = estimator.estimate(scaled)
+        return by_slot(again.channel / gain, again.error_var / gain**2)
+
+    found, own = by_slot(channel, error_var), np.zeros(1)
+    for gain in np.linspace(1.01, 1.99, _ROUNDINGS):
+        if (found <= TOLERANCE + np.minimum(2 * own, _MOST_FROM_ROUNDING)).all():  # NaN fails
+            return float(found.max())
+        own = np.maximum(own, rounded_otherwise(gain))
+    raise InputError(
+        f"the copy differs from the original by {found.max():.2g} of the channel's RMS, "
+        f"and {TOLERANCE:g} is allowed"
+    )
 
 
 def _multipath(layout: PilotLayout, slots: int, rng: np.random.Generator) -> Complex:
     def phases(cycles_per_step: Real, steps: int) -> Complex:
         return np.exp(2j * np.pi * np.outer(cycles_per_step, np.arange(steps))).astype("c8")
 
-    delay = rng.exponential(0.05 * layout.cyclic_prefix_s, _PATHS) * layout.scs_khz * 1e3
+    prefixes = np.append(rng.exponential(0.05, _PATHS - 1), rng.uniform(0.3, 0.9))  # one late echo
+    delay = prefixes * layout.cyclic_prefix_s * layout.scs_khz * 1e3
     in_time = phases(rng.uniform(-0.003, 0.003, _PATHS), slots * layout.symbols)
     return np.einsum(
         "p,pnt,pa,pk->natk",

@@ -19,12 +19,12 @@ def mat_file(
     """The file's content, and its largest difference from the original on the probes."""
     matrices, found = matrices_of(estimator, probes[0].layout), []
     for probe in probes:
-        original = estimator.estimate(probe)
+        assert probe.noise_var is not None
         copy = [
             [matrices.last_slot(values[: slot + 1], noise) for slot, noise in enumerate(noises)]
-            for values, noises in zip(probe.values, original.noise_var, strict=True)
+            for values, noises in zip(probe.values, probe.noise_var, strict=True)
         ]
-        found.append(difference(np.array(copy), original.channel, original.channel))
+        found.append(difference(estimator, probe, np.array(copy)))
     variables = _doubles({name: m for name, m in vars(matrices).items() if name != "time"})
     cells = np.array([_doubles(vars(window)) for window in matrices.time], dtype=object)
     content = io.BytesIO()

@@ -39,13 +39,10 @@ def onnx_file(
     except Exception as error:  # a family's `forward` may hold any code at all
         cause = str(error).strip().partition("\n")[0][:160]
         raise InputError(f"it does not trace to a graph with a free batch ({cause})") from error
-    found = []
-    for probe, (channel, error_var) in zip(probes, answers, strict=True):
-        original = estimator.estimate(probe)
-        found += [
-            difference(from_parts(channel), original.channel, original.channel),
-            difference(np.sqrt(error_var), np.sqrt(original.error_var), original.channel),
-        ]
+    found = [
+        difference(estimator, probe, from_parts(channel), error_var)
+        for probe, (channel, error_var) in zip(probes, answers, strict=True)
+    ]
     return _described(content, answers[0], facts), max(found)
 
 

@@ -1,18 +1,20 @@
 import json
+import zlib
 
 import numpy as np
 import pytest
 import torch
 
 from chanlab.errors import InputError
-from chanlab.estimators.bayes.paths import PathFinder
 from chanlab.estimators.contract import multipath_channels
 from chanlab.estimators.families import _BUILT_IN
+from chanlab.estimators.ls import LeastSquares
 from chanlab.estimators.neural import NeuralEstimator
 from chanlab.estimators.portable.algebra import eigh, solve
 from chanlab.estimators.portable.model import PortableModel
 from chanlab.estimators.portable.split import Split
 from chanlab.pipelines.export import export_estimator
+from chanlab.pipelines.export.check import difference
 from chanlab.radio import Observation, factored
 from chanlab.radio.arrays import expand, from_parts, to_parts, white_noise
 from tests.tiny import Shrunk
@@ -43,6 +45,9 @@ def observed(scenario, count):
     """Other channels than the export's own check uses, at scales from 1e-7 to 1e4."""
     layout, rng = scenario.layout(), np.random.default_rng(count)
     clean = layout.at_pilots(multipath_channels(scenario, count, seed=count))
+    # Every other one has a late echo, which no smooth delay profile explains.
+    delay = expand(rng.uniform(0.03, 0.06, count), 5)
+    clean[::2] *= 1 + np.exp(-2j * np.pi * delay[::2] * layout.pilot_index[:, None])
     noise_var = 10 ** rng.uniform(-2, 0, clean.shape[:2])
     values = clean + expand(noise_var**0.5, 5) * white_noise(rng, clean.shape)
     scale = np.resize([1e4, 1, 1e-7], (count, 1))
@@ -98,13 +103,19 @@ def test_every_family_is_covered():
 
 
 @pytest.mark.parametrize("case", ["bayes", "bayes own-pilots", "bayes wide"])
-def test_bayes_makes_the_same_choices_on_many_channels(case, fitted, monkeypatch):
-    found, find = [], PathFinder.find
-    monkeypatch.setattr(PathFinder, "find", lambda *given: found.append(find(*given)) or found[-1])
+def test_bayes_makes_the_same_choices_on_many_channels(case, fitted):
     model = fitted("bayes", CASES[case][0], **CASES[case][1])
     seen = observed(model.scenario, 24)
-    assert_matches(in_torch(model, seen), model, seen)
-    assert any(found) == (case == "bayes wide")
+    channel, error_var = in_torch(model, seen)
+    # Not `assert_matches`: among so many slots, another BLAS may tip a near tie.
+    assert difference(model, seen, from_parts(channel), error_var) < 1e-2
+
+
+def test_the_wide_case_depends_on_the_path_finder(fitted):
+    sparse, smooth = (fitted("bayes", {"sparse": each}, **WIDE) for each in (True, False))
+    seen = observed(sparse.scenario, 3)
+    with pytest.raises(InputError, match="differs"):
+        difference(sparse, seen, smooth.estimate(seen).channel)
 
 
 @pytest.mark.parametrize("family", ["lmmse", "cnn"])
@@ -143,6 +154,27 @@ def test_solve_and_eigh_against_lapack():
     values, vectors = values.numpy(), from_parts(vectors.to_parts().numpy())
     np.testing.assert_allclose(np.sort(values), np.linalg.eigvalsh(matrix), rtol=5e-5)
     np.testing.assert_allclose(matrix @ vectors, vectors * values[:, None], atol=2e-3)
+
+
+class Undecided(LeastSquares):
+    """Its first slot depends on the last bits of the input."""
+
+    def estimate_normalised(self, observation, noise_var):
+        channel, error_var = super().estimate_normalised(observation, noise_var)
+        channel[:, 0] += 1e-3 * (zlib.crc32(observation.values) % 2)
+        return channel, error_var
+
+
+def test_the_check_excuses_only_slots_where_the_original_is_undecided(fitted):
+    model = fitted(Undecided)
+    seen = observed(model.scenario, 1)
+    copy = model.estimate(seen).channel
+    miss = 1e-3 * np.abs(copy).mean()
+    copy[:, 0] += miss
+    assert 5e-4 < difference(model, seen, copy) < 1e-3
+    copy[:, 1] += miss
+    with pytest.raises(InputError, match="differs"):
+        difference(model, seen, copy)
 
 
 class Own(NeuralEstimator):
