@@ -35,8 +35,8 @@ def difference(
 ) -> float:
     """How far a copy's answer is from the original's; InputError if that is too far.
 
-    A model that chooses between hypotheses can fall either way at a near tie. In such a slot the
-    original does not match itself, and the copy is allowed twice what rounding does to it.
+    At a near tie between hypotheses, or in an ill-conditioned fit, the original does not match
+    itself. In such a slot the copy is also allowed twice what rounding does to the original.
     """
     original = estimator.estimate(probe)
     power = squared(original.channel).mean(axis=(1, 2, 3, 4), dtype=np.float64)

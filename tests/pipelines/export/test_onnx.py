@@ -41,13 +41,13 @@ CASES = {
 }
 
 
-def observed(scenario, count):
+def observed(scenario, count, echo=False):
     """Other channels than the export's own check uses, at scales from 1e-7 to 1e4."""
     layout, rng = scenario.layout(), np.random.default_rng(count)
     clean = layout.at_pilots(multipath_channels(scenario, count, seed=count))
-    # Every other one has a late echo, which no smooth delay profile explains.
-    delay = expand(rng.uniform(0.03, 0.06, count), 5)
-    clean[::2] *= 1 + np.exp(-2j * np.pi * delay[::2] * layout.pilot_index[:, None])
+    if echo:  # in every other one; no smooth delay profile explains it
+        delay = expand(rng.uniform(0.03, 0.06, count), 5)
+        clean[::2] *= 1 + np.exp(-2j * np.pi * delay[::2] * layout.pilot_index[:, None])
     noise_var = 10 ** rng.uniform(-2, 0, clean.shape[:2])
     values = clean + expand(noise_var**0.5, 5) * white_noise(rng, clean.shape)
     scale = np.resize([1e4, 1, 1e-7], (count, 1))
@@ -91,6 +91,10 @@ def test_the_file_matches_at_batch_sizes_1_and_3(case, fitted, tmp_path):
     for count in (1, 3):
         seen = observed(model.scenario, count)
         assert_matches(session.run(None, feed(seen)), model, seen)
+    # Paths that nearly meet leave the original of bayes itself unsure in the fourth digit.
+    seen = observed(model.scenario, 3, echo=True)
+    channel, error_var = session.run(None, feed(seen))
+    assert difference(model, seen, from_parts(channel), error_var) < 1e-3
     ends = session.get_inputs() + session.get_outputs()
     assert [end.name for end in ends] == ["pilots", "noise_var", "channel", "error_var"]
     assert all(end.type == "tensor(float)" and end.shape[0] == "batch" for end in ends)
@@ -105,7 +109,7 @@ def test_every_family_is_covered():
 @pytest.mark.parametrize("case", ["bayes", "bayes own-pilots", "bayes wide"])
 def test_bayes_makes_the_same_choices_on_many_channels(case, fitted):
     model = fitted("bayes", CASES[case][0], **CASES[case][1])
-    seen = observed(model.scenario, 24)
+    seen = observed(model.scenario, 24, echo=True)
     channel, error_var = in_torch(model, seen)
     # Not `assert_matches`: among so many slots, another BLAS may tip a near tie.
     assert difference(model, seen, from_parts(channel), error_var) < 1e-2
@@ -113,7 +117,7 @@ def test_bayes_makes_the_same_choices_on_many_channels(case, fitted):
 
 def test_the_wide_case_depends_on_the_path_finder(fitted):
     sparse, smooth = (fitted("bayes", {"sparse": each}, **WIDE) for each in (True, False))
-    seen = observed(sparse.scenario, 3)
+    seen = observed(sparse.scenario, 3, echo=True)
     with pytest.raises(InputError, match="differs"):
         difference(sparse, seen, smooth.estimate(seen).channel)
 
