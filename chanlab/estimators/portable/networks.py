@@ -41,7 +41,7 @@ class _Inputs:
 
     @cached_property
     def noise_level(self) -> Tensor:
-        return Inputs.noise_level.func(self)
+        return Inputs.noise_level.func(self)  # type: ignore[attr-defined]
 
     def filtered(self, front_end: Estimator, slots: slice = slice(None)) -> Tensor:
         scale = expand(self.scale[:, slots], 6)
