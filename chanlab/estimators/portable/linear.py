@@ -13,20 +13,29 @@ from chanlab.estimators.interpolation import linear_interpolation
 from chanlab.estimators.lmmse import Lmmse
 from chanlab.estimators.portable.scale import expand
 from chanlab.estimators.portable.split import Split, constant, padded
+from chanlab.radio.arrays import Index, Real
 from chanlab.radio.factored import FactoredLmmse, Modes
 from chanlab.radio.layout import PilotLayout
+
+
+def _between(pilots: Tensor, left: Index, right: Index, weight: Real) -> Tensor:
+    """Mix two pilots of the same symbol for each place, [antenna, pilot_symbol or 1, place]."""
+    antennas, symbols, count = map(int, pilots.shape[2:5])
+    starts = count * np.arange(antennas * symbols).reshape(antennas, symbols, 1)
+    below, above = (pilots.flatten(2, 4)[:, :, torch.tensor(starts + at)] for at in (left, right))
+    return below + constant(weight[..., None]) * (above - below)
+
+
+def complete(pilots: Tensor, layout: PilotLayout) -> Tensor:
+    """`PilotLayout.complete`, with a last axis of (real, imaginary)."""
+    return _between(pilots, *layout._neighbours) if layout.scattered else pilots
 
 
 def interpolate(pilots: Tensor, layout: PilotLayout) -> Tensor:
     """`estimators.interpolation`, with a last axis of (real, imaginary)."""
     line = linear_interpolation(layout)
-    # Where each pilot symbol of each antenna starts, with all of a slot's pilots in one row.
-    starts = layout.pilot_index.shape[1] * np.arange(layout.antennas * len(layout.pilot_symbols))
-    starts = starts.reshape(layout.antennas, -1, 1)
-    row = pilots.flatten(2, 4)
-    left, right = (row[:, :, torch.tensor(starts + at[:, None])] for at in (line.left, line.right))
-    in_frequency = left + constant(line.right_weight[:, None, :, None]) * (right - left)
-    return (constant(line.in_time) @ in_frequency.flatten(4)).unflatten(4, (-1, 2))
+    across = _between(pilots, line.left[:, None], line.right[:, None], line.right_weight[:, None])
+    return (constant(line.in_time) @ across.flatten(4)).unflatten(4, (-1, 2))
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,8 @@ def _step(matrix: Matrix, values: Complex) -> Complex:
 
 
 def matrices_of(estimator: AnyEstimator, layout: PilotLayout) -> Matrices:
+    if layout.scattered:
+        raise InputError("scattered pilots form no grid for the matrices to act on")
     if isinstance(estimator, LeastSquares):
         return _interpolation(layout)
     if isinstance(estimator, Lmmse):

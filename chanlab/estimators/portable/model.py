@@ -11,7 +11,7 @@ from chanlab.estimators.lmmse import Lmmse
 from chanlab.estimators.ls import LeastSquares
 from chanlab.estimators.neural import NeuralEstimator
 from chanlab.estimators.portable.bayes import PortableBayes
-from chanlab.estimators.portable.linear import PortableLmmse, PortableLs
+from chanlab.estimators.portable.linear import PortableLmmse, PortableLs, complete
 from chanlab.estimators.portable.networks import PortableNetwork
 from chanlab.estimators.portable.scale import AtAnyScale, Computation
 from chanlab.radio.layout import PilotLayout
@@ -21,12 +21,12 @@ class PortableModel(nn.Module):
     def __init__(self, estimator: AnyEstimator, layout: PilotLayout, slots: int) -> None:
         super().__init__()
         self.network = estimator.network if isinstance(estimator, NeuralEstimator) else None
-        self._estimate = _computation(estimator, layout, slots)
+        self._layout, self._estimate = layout, _computation(estimator, layout, slots)
         self.eval()
 
     def forward(self, pilots: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
         """The shapes are those of `Computation`."""
-        return self._estimate(pilots, noise_var)
+        return self._estimate(complete(pilots, self._layout), noise_var)
 
 
 def _computation(estimator: AnyEstimator, layout: PilotLayout, slots: int) -> Computation:

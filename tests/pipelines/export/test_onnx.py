@@ -21,6 +21,7 @@ from tests.tiny import Shrunk
 
 ARRAY = {"antennas": {"polarisations": 2, "columns": 2, "rows": 2}}
 OWN_PILOTS = {"pilots": {"offsets": [0, 6], "antenna_shift": 1}}
+SCATTERED = {"pilots": {"positions": [[[0, 8, 16], [4, 12, 20]]]}}
 WIDE = {"grid": {"subcarriers": 144}}
 CASES = {
     "ls": ({}, OWN_PILOTS | {"grid": {"subcarriers": 24, "unused_subcarriers": [11]}}),
@@ -223,3 +224,20 @@ def test_a_refusal_is_one_line_and_keeps_the_old_file(family, name, reason, fitt
     with pytest.raises(InputError, match=f"^{model.name} cannot be exported .*{reason}.*$"):
         export_estimator(model, out)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_lmmse_on_scattered_pilots_is_refused(fitted, tmp_path):
+    model = fitted("lmmse", **SCATTERED)
+    with pytest.raises(InputError, match=r"lmmse cannot be exported .* scattered pilots"):
+        export_estimator(model, tmp_path / "model.onnx")
+
+
+def test_the_gaps_of_scattered_pilots_are_never_read(fitted, tmp_path):
+    model = fitted("ls", **SCATTERED)
+    export_estimator(model, tmp_path / "model.onnx")
+    seen = observed(model.scenario, 3)
+    inputs = feed(seen)
+    inputs["pilots"][..., 0, 1::2, :] = inputs["pilots"][..., 1, ::2, :] = np.nan
+    assert_matches(load(tmp_path / "model.onnx").run(None, inputs), model, seen)
+    with pytest.raises(InputError, match="form no grid"):
+        export_estimator(model, tmp_path / "model.mat")
