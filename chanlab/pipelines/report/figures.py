@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, rc_context
@@ -21,7 +22,7 @@ _CONDITIONS = {
     "doppler_hz": ("Doppler shift", "Hz"),
 }
 _GROUPS = 4
-_BEST = {"color": "black", "linestyle": "--", "zorder": 3}
+_BEST: dict[str, Any] = {"color": "black", "linestyle": "--", "zorder": 3}
 _SHADES = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
 
 
