@@ -36,7 +36,7 @@ def test_the_documented_example_runs_the_champion(chanlab, swept):
 
 def test_a_filter_for_another_band_needs_no_extra(chanlab, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    assert "pip install 'chanlab[onnx]'" in chanlab("export", "tiny", "--out", "a.onnx")[2]
+    assert "the extra [onnx]" in chanlab("export", "tiny", "--out", "a.onnx")[2]
     options = ["--family", "lmmse", "--rb", 4, "--scs-khz", 15]
     assert "48 subcarriers at 15 kHz" in chanlab("export", "tiny", "--out", "a.mat", *options)[1]
     assert len(loadmat("a.mat")["frequency_synthesis"]) == 48

@@ -74,7 +74,7 @@ def _download(name: str) -> Path:
     except ImportError:
         raise InputError(
             f"{name} is read as a name on the Hugging Face Hub, which needs "
-            f"`pip install 'chanlab[hub]'`; or give the path of {_FILE}"
+            f"chanlab's extra [hub]; or give the path of {_FILE}"
         ) from None
     try:
         return Path(hf_hub_download(name, _FILE))

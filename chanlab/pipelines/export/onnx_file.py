@@ -21,7 +21,7 @@ from chanlab.radio.observation import Observation
 def require_extra() -> None:
     if missing := [name for name in ("onnx", "onnxruntime") if not find_spec(name)]:
         raise InputError(
-            f"ONNX export needs {' and '.join(missing)}: run `pip install 'chanlab[onnx]'`"
+            f"ONNX export needs {' and '.join(missing)}: install chanlab with the extra [onnx]"
         )
 
 
