@@ -86,8 +86,8 @@ def test_failures_and_lost_workers_do_not_stop_the_sweep(workspace, tmp_path):
 
 def test_weak_trials_are_pruned_within_their_family(workspace, tmp_path):
     path = tiny_file(tmp_path)
-    sweep(workspace, path, SweepOptions(own("Learner"), trials=1))
-    sweep(workspace, path, SweepOptions(own("Learner"), trials=12))
+    for count in (1, 3):  # its trials are so short that it is the family's turn
+        sweep(workspace, path, SweepOptions(own("Learner"), trials=count, trial_seconds=0.01))
     first, *later = trials(workspace, "learner")
     # Far behind lmmse, and still it runs to its end.
     assert (first.params, first.state.name) == ({"learner.gain": 0.9}, "COMPLETE")
