@@ -11,7 +11,7 @@ from chanlab.pipelines.report import report
 from chanlab.pipelines.sweep.finals import register_finalists, rescore_champion, settle_champion
 from chanlab.pipelines.sweep.plan import Plan, SweepOptions, Turn, choose_families
 from chanlab.pipelines.sweep.records import Records
-from chanlab.pipelines.sweep.trial import Data, Outcome, run_trial, score_limit
+from chanlab.pipelines.trial import Data, Outcome, run_trial, score_limit
 from chanlab.platform.cards import Card, Model
 from chanlab.platform.cluster import Cluster, Task, TaskError, connect
 from chanlab.platform.datasets import DatasetVersion

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from chanlab.errors import ChanlabError
 from chanlab.pipelines.sweep.promotion import contest
 from chanlab.pipelines.sweep.records import Records
-from chanlab.pipelines.sweep.trial import Data, rescore, time_alone
+from chanlab.pipelines.trial import Data, rescore, time_alone
 from chanlab.platform.cards import Card, Model, best_first, best_of_each_family, front
 from chanlab.platform.cluster import Cluster, TaskError
 from chanlab.platform.registry import Registry

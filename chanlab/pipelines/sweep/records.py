@@ -6,7 +6,7 @@ from typing import Any
 
 from chanlab.estimators.space import Value
 from chanlab.pipelines.sweep.plan import SweepOptions
-from chanlab.pipelines.sweep.trial import Outcome, Scored
+from chanlab.pipelines.trial import Outcome, Scored
 from chanlab.platform.cards import Card
 from chanlab.platform.datasets import DatasetVersion
 from chanlab.platform.files import Files

@@ -1,4 +1,7 @@
-"""What a Ray worker does: fit one model, score it and time it. It writes to no store."""
+"""What a Ray worker does: fit one model, score it and time it. It writes to no store.
+
+It lies outside the `sweep` package so that workers import neither MLflow nor Optuna.
+"""
 
 import socket
 import sys
