@@ -1,5 +1,5 @@
 # The channels and models live in the chanlab workspace. The files here are their receipts:
-# results/dataset.json holds the dataset's digest, so the sweep runs again when the data changes.
+# results/dataset.json names the version to sweep, so the sweep runs again when the data changes.
 stages:
   generate:
     cmd: >-
@@ -12,7 +12,10 @@ stages:
       - results/dataset.json:
           cache: false
   sweep:
-    cmd: chanlab sweep ${scenario} ${sweep} --metrics results/metrics.json
+    cmd: >-
+      chanlab sweep ${sweep} --metrics results/metrics.json
+      $(python -c "import json, sys; print('{name}@{version}'.format(**json.load(sys.stdin)))"
+      < results/dataset.json)
     deps:
       - chanlab/estimators
       - results/dataset.json

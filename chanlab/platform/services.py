@@ -83,5 +83,8 @@ def run_service(
             stderr=output,
             start_new_session=True,  # Ctrl-C reaches the owner alone, which stops them in order
         )
-    with process:  # leaving closes the tether's input and waits for it
+    try:
         yield Service(name, port, log, process)
+    finally:
+        # Closes the tether's input and waits. `with process` would not wait after Ctrl-C.
+        process.communicate()

@@ -20,6 +20,7 @@ def test_repro_generates_and_sweeps_once(tmp_path, workspace, cluster):
         shutil.copy(ROOT / name, project / name)
     params = yaml.safe_load((ROOT / "params.yaml").read_text())
     params["scenario"] = tiny_file(tmp_path)
+    params["data"]["trajectories"] = 50
     params["sweep"] |= {"families": "lmmse", "time": "1s"}
     (project / "params.yaml").write_text(yaml.safe_dump(params))
     environment = os.environ | {
