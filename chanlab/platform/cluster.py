@@ -9,7 +9,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 from unittest.mock import patch
@@ -125,9 +125,15 @@ def connect(workspace: Workspace, workers: int | None = None) -> Iterator[Cluste
         yield Cluster()
 
 
+@dataclass(frozen=True)
+class Head(Service):
+    agent_port: int  # the dashboard hands jobs to this agent, which starts later than it does
+
+
 @contextmanager
-def run_head(workspace: Workspace, port: int) -> Iterator[Service]:
+def run_head(workspace: Workspace, port: int) -> Iterator[Head]:
     """A Ray head on loopback whose dashboard, on `port`, takes jobs."""
+    agent_port = free_port()
     with _scratch() as scratch:
         command = [
             *(_ray_program(), "start", "--head", "--block", "--disable-usage-stats"),
@@ -135,7 +141,7 @@ def run_head(workspace: Workspace, port: int) -> Iterator[Service]:
             f"--port={free_port()}",
             f"--dashboard-host={LOOPBACK}",
             f"--dashboard-port={port}",
-            f"--dashboard-agent-listen-port={free_port()}",
+            f"--dashboard-agent-listen-port={agent_port}",
             *("--min-worker-port=0", "--max-worker-port=0"),
             f"--ray-client-server-port={free_port()}",
             f"--object-store-memory={_OBJECT_STORE_BYTES}",
@@ -148,12 +154,14 @@ def run_head(workspace: Workspace, port: int) -> Iterator[Service]:
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}",
         }
         with run_service("Ray", port, command, environment, workspace.folder("logs")) as head:
-            yield head
+            yield Head(**vars(head), agent_port=agent_port)
 
 
-def wait_for_head(workspace: Workspace, head: Service) -> None:
+def wait_for_head(workspace: Workspace, head: Head) -> None:
     token = _token_file(workspace).read_text(encoding="ascii")
-    head.wait_for("/api/jobs/", {"Authorization": f"Bearer {token}"})
+    headers = {"Authorization": f"Bearer {token}"}
+    head.wait_for("/api/jobs/", headers)
+    replace(head, port=head.agent_port).wait_for("/api/local_raylet_healthz", headers)
 
 
 def submit_command(workspace: Workspace, head: Service, job: Sequence[str]) -> str:
