@@ -150,7 +150,7 @@ def test_a_hub_name_is_found_in_the_hubs_cache(narrow, tmp_path, monkeypatch):
 
 def test_a_hub_name_without_the_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "huggingface_hub", None)
-    with pytest.raises(InputError, match=r"chanlab\[hub\]"):
+    with pytest.raises(InputError, match=r"extra \[hub\]"):
         find_checkpoint("someone/timesfm")
 
 
