@@ -4,6 +4,7 @@ import logging
 import os
 import secrets
 import shlex
+import signal
 import site
 import sys
 import tempfile
@@ -116,6 +117,9 @@ def connect(workspace: Workspace, workers: int | None = None) -> Iterator[Cluste
             switch = "ray._private.ray_constants.ENABLE_RAY_CLUSTER"
             while_starting.enter_context(patch(switch, False))
         stack.callback(ray.shutdown)
+        if signal.getsignal(signal.SIGTERM) is signal.default_int_handler:
+            # Ray installs its own handler, which prints a stack dump.
+            while_starting.callback(signal.signal, signal.SIGTERM, signal.default_int_handler)
         try:
             ray.init(address="local" if private else address, **options)
         except Exception as error:  # Ray raises plain ones, as when a busy machine times out

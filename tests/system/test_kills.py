@@ -65,13 +65,16 @@ def test_ten_kills_lose_and_repeat_nothing(registry, workspace):
     assert len({model.run_id for model in models}) == len(models)
 
 
-def test_ctrl_c_leaves_nothing_running(registry, tmp_path):
+# A terminal sends Ctrl-C to the whole group; `kill` and `ray job stop` send SIGTERM to the process.
+@pytest.mark.parametrize(("send", "stop"), [(os.killpg, signal.SIGINT), (os.kill, signal.SIGTERM)])
+def test_a_stop_leaves_nothing_running(registry, tmp_path, send, stop):
     tracker = registry.tracker
     environment = os.environ | {"MARK": str(tmp_path)}
     with started(SWEEP, env=environment, stderr=subprocess.PIPE, process_group=0) as driver:
         eventually(lambda: tracker.runs("tiny", "trial", "RUNNING"))
-        os.killpg(driver.pid, signal.SIGINT)  # to the whole group, as a terminal sends it
-        assert "Traceback" not in driver.communicate(timeout=60)[1]
+        send(driver.pid, stop)
+        said = driver.communicate(timeout=60)[1]
+        assert all(line.endswith("on validation data") for line in said.splitlines() if line)
         assert driver.returncode == 130
     assert not tracker.runs("tiny", "trial", "RUNNING")
     assert tracker.runs("tiny", "sweep")[0].info.status == "KILLED"

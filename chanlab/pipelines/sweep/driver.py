@@ -15,6 +15,7 @@ from chanlab.pipelines.trial import Data, Outcome, run_trial, score_limit
 from chanlab.platform.cards import Card, Model
 from chanlab.platform.cluster import Cluster, Task, TaskError, connect
 from chanlab.platform.datasets import DatasetVersion
+from chanlab.platform.interrupts import uninterrupted
 from chanlab.platform.locks import shared_lock
 from chanlab.platform.registry import Registry
 from chanlab.platform.studies import Proposal, Study, open_storage
@@ -52,8 +53,7 @@ def sweep(
             Study(storage, found, family, options.seed, options.max_latency_ms, options.random)
             for family in families
         ]
-        records = Records.open(registry.tracker, found, options, _cards(studies))
-        with registry.tracker.ending(records.sweep_id):
+        with Records.open(registry.tracker, found, options, lambda: _cards(studies)) as records:
             records = records.with_limit(lambda: cluster.submit(score_limit, data).result())
             champion = rescore_champion(registry, records, cluster, data, say)
             finals = _FINALS_SECONDS[0] + _FINALS_SECONDS[1] * len(families)
@@ -93,23 +93,23 @@ class _Search:
         running: dict[Task[Outcome], _Running] = {}
         try:
             while True:
-                while len(running) < workers and (turn := self.plan.next()):
-                    task, trial = self._ask(turn)
-                    running[task] = trial
-                if not running:
-                    return
-                names = ", ".join(trial.turn.study.family.name for trial in running.values())
-                on_progress(f"{self.plan.ended} trials done; running {names}", self.plan.progress)
-                if done := self.cluster.first_done(list(running), seconds=0.5):
-                    self._tell(done, running[done])
-                    del running[done]
-                elif self.plan.overdue:
-                    for task in [task for task in running if not running[task].turn.essential]:
-                        self._stop(task, running.pop(task))
+                with uninterrupted():  # Ctrl-C must not fall between two stores' records
+                    while len(running) < workers and (turn := self.plan.next()):
+                        task, trial = self._ask(turn)
+                        running[task] = trial
+                    if not running:
+                        return
+                    names = ", ".join(trial.turn.study.family.name for trial in running.values())
+                    status = f"{self.plan.ended} trials done; running {names}"
+                    on_progress(status, self.plan.progress)
+                    if done := self.cluster.first_done(list(running), seconds=0.5):
+                        self._tell(done, running.pop(done))
+                    elif self.plan.overdue:
+                        for task in [task for task in running if not running[task].turn.essential]:
+                            self._stop(task, running.pop(task))
         finally:
             # Their studies still show them as running, so the next sweep runs them again.
-            for task, trial in running.items():
-                self.records.tracker.end_run(trial.run_id, "KILLED", "The sweep was interrupted.")
+            for task in running:
                 task.cancel()
 
     def _ask(self, turn: Turn) -> tuple[Task[Outcome], _Running]:

@@ -1,6 +1,7 @@
 """What a sweep writes to MLflow."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +11,10 @@ from chanlab.pipelines.trial import Outcome, Scored
 from chanlab.platform.cards import Card
 from chanlab.platform.datasets import DatasetVersion
 from chanlab.platform.files import Files
+from chanlab.platform.interrupts import uninterrupted
 from chanlab.platform.tracking import Tracker
 from chanlab.radio.measures import Errors
 from chanlab.simulators import limit_kind
-
-_INTERRUPTED = "The sweep's process ended before this run did."
 
 
 @dataclass(frozen=True)
@@ -25,29 +25,27 @@ class Records:
     limit: Errors | None = None  # on the test split
 
     @classmethod
+    @contextmanager
     def open(
-        cls, tracker: Tracker, dataset: DatasetVersion, options: SweepOptions, cards: Iterable[Card]
-    ) -> "Records":
+        cls,
+        tracker: Tracker,
+        dataset: DatasetVersion,
+        options: SweepOptions,
+        cards: Callable[[], Iterable[Card]],
+    ) -> Iterator["Records"]:
         """Start the sweep's run, or take up the last one if the same command was cut short.
 
-        The caller holds the scenario's lock, so a run that is still marked as running is dead.
+        The caller holds the scenario's lock, so a run that is marked as running before or after
+        the block is dead. `cards` gives the trials that the studies have as finished.
         """
-        name, finished = dataset.name, {card.run_id for card in cards}
-        for kind in ("trial", "limit", "sweep"):
-            for run in tracker.runs(name, kind, "RUNNING"):
-                if run.info.run_id in finished:  # its study had the result
-                    tracker.end_run(run.info.run_id)
-                else:
-                    tracker.end_run(run.info.run_id, "KILLED", _INTERRUPTED)
-        params = {"command": options.command(dataset.reference)}
-        for last in tracker.runs(name, "sweep")[:1]:
-            if last.info.status == "KILLED" and last.data.params == params:
-                tracker.reopen_run(last.info.run_id)
-                return cls(tracker, dataset, last.info.run_id)
-        run_id = tracker.start_run(
-            name, f"sweep {dataset.reference}", kind="sweep", params=params, dataset=dataset
-        )
-        return cls(tracker, dataset, run_id)
+        _end_dead_runs(tracker, dataset.name, cards())
+        try:
+            with tracker.ending(_sweep_run(tracker, dataset, options)) as sweep_id:
+                yield cls(tracker, dataset, sweep_id)
+        except BaseException:
+            with uninterrupted():
+                _end_dead_runs(tracker, dataset.name, cards())
+            raise
 
     def with_limit(self, compute: Callable[[], Errors | None]) -> "Records":
         """Give cards their gap. The limit is computed once for a dataset version, as a run."""
@@ -110,6 +108,26 @@ class Records:
 
     def validation_errors(self, card: Card) -> Errors:
         return self.tracker.read_errors(card.run_id, "validation")
+
+
+def _sweep_run(tracker: Tracker, dataset: DatasetVersion, options: SweepOptions) -> str:
+    params = {"command": options.command(dataset.reference)}
+    for last in tracker.runs(dataset.name, "sweep")[:1]:
+        if last.info.status == "KILLED" and last.data.params == params:
+            tracker.reopen_run(last.info.run_id)
+            return str(last.info.run_id)
+    name = f"sweep {dataset.reference}"
+    return tracker.start_run(dataset.name, name, kind="sweep", params=params, dataset=dataset)
+
+
+def _end_dead_runs(tracker: Tracker, scenario: str, cards: Iterable[Card]) -> None:
+    finished = {card.run_id for card in cards}
+    for kind in ("trial", "limit", "sweep"):
+        for run in tracker.runs(scenario, kind, "RUNNING"):
+            if run.info.run_id in finished:  # its study had the result
+                tracker.end_run(run.info.run_id)
+            else:
+                tracker.end_run(run.info.run_id, "KILLED", "The sweep ended before this run did.")
 
 
 def _by_snr(snr_db: Iterable[float], values: Iterable[float], name: str) -> dict[str, float]:
