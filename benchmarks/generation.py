@@ -2,7 +2,7 @@
 
 All make one shard of a preset's grid with TDL-C, with a delay spread and a speed drawn for each
 trajectory. Sionna's TDL takes one delay spread, so it is timed in two ways: with a model for each
-trajectory, and at its best, as one batch of a ready model whose delays are rescaled by hand.
+trajectory, and as one batch of a ready model whose delays are rescaled by hand.
 
     python benchmarks/generation.py
 """
@@ -27,8 +27,12 @@ CHANNEL = {
 }
 
 
-def seconds(job: Callable[[], object]) -> float:
-    return min(timeit.repeat(job, timer=time.process_time, number=1, repeat=7))
+def seconds(*jobs: Callable[[], object]) -> list[float]:
+    """Each job's best time. They take turns, so that a change of clock speed touches all."""
+    rounds = [
+        [timeit.timeit(job, timer=time.process_time, number=1) for job in jobs] for _ in range(15)
+    ]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def compare(preset: str) -> str:
@@ -51,8 +55,8 @@ def compare(preset: str) -> str:
         gains, delays = ready(count, steps, rate_hz)
         return cir_to_ofdm_channel(frequencies, gains, delays * spreads.view(-1, 1, 1, 1))
 
-    ours = seconds(lambda: simulate(scenario, count))
-    ratios = [seconds(job) / ours for job in (one_by_one, batched)]
+    ours, *theirs = seconds(lambda: simulate(scenario, count), one_by_one, batched)
+    ratios = [each / ours for each in theirs]
     return f"{preset:<10} {count / ours:>14.0f} {ratios[0]:>17.1f} {ratios[1]:>14.1f}"
 
 

@@ -1,12 +1,15 @@
 """Building blocks of scenario files: strict sections, names and random draws."""
 
 import re
-from typing import Annotated, Any, Self
+from collections.abc import Sequence
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from chanlab.errors import InputError, suggest
+
+T = TypeVar("T")
 
 # Names reach file paths, MLflow filters and HTTP headers, so they are kept plain.
 _NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
@@ -83,4 +86,9 @@ class Draw(Section):
         return min(values), max(values)
 
     def sample(self, rng: np.random.Generator) -> float:
-        return float(rng.choice(self.choices) if self.choices else rng.uniform(*self.bounds))
+        return one_of(self.choices, rng) if self.choices else rng.uniform(*self.bounds)
+
+
+def one_of(choices: Sequence[T], rng: np.random.Generator) -> T:
+    """What `rng.choice` gives, without the array that it makes first."""
+    return choices[rng.integers(len(choices))] if len(choices) > 1 else choices[0]

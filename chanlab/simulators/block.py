@@ -17,6 +17,7 @@ def simulate(
     amplitudes = np.sqrt(scenario.channel.tap_powers)[:, None]
     conditions = as_conditions([scenario.channel.draw_motion(rng) for _ in range(count)])
     channels = np.empty((count, taps, samples), dtype=np.complex64)
-    for row, doppler_hz in enumerate(conditions["doppler_hz"]):
-        channels[row] = amplitudes * rayleigh((taps,), samples, doppler_hz, step_s)
+    for row, cycles in enumerate(conditions["doppler_hz"][:, None] * step_s):
+        fading = rayleigh((taps,), samples, cycles)
+        channels[row] = amplitudes * fading.at_steps(fading.gains)[0].T
     return channels, conditions

@@ -5,7 +5,6 @@ from math import isqrt
 import numpy as np
 
 from chanlab.radio.arrays import Complex, Real
-from chanlab.radio.correlation import steering
 from chanlab.radio.layout import PilotLayout
 
 MAX_RAYS = 24 * 20 + 1  # the clusters of CDL-C, and a line of sight
@@ -21,14 +20,28 @@ def frequencies_hz(layout: PilotLayout) -> Real:
     return (np.arange(layout.subcarriers) - layout.subcarriers // 2) * layout.scs_khz * 1e3
 
 
-def on_grid(gains: Complex, delays_s: Real, layout: PilotLayout) -> Complex:
-    """[antenna, path, step] to complex64 [slot, antenna, symbol, subcarrier], in one product."""
-    antennas, paths, _ = gains.shape
+def on_subcarriers(gains: Complex, delays: Real, width: int) -> Complex:
+    """[trajectory, ..., path] to complex64 [trajectory, ..., subcarrier], in one product.
+
+    `delays`, [trajectory, path], are in units of one over each trajectory's subcarrier spacing.
+    """
     # Exponentials are the slow part, so take one for each block and one for each place within it.
-    frequencies, block = frequencies_hz(layout), isqrt(layout.subcarriers)
-    coarse = steering(delays_s, frequencies[::block]).astype(np.complex64)
-    fine = steering(delays_s, frequencies[:block] - frequencies[0]).astype(np.complex64)
-    response = (coarse[:, :, None] * fine[:, None]).reshape(paths, -1)[:, : layout.subcarriers]
-    by_slot = gains.reshape(antennas, paths, -1, layout.symbols).transpose(2, 0, 3, 1)
-    rows = by_slot.astype(np.complex64, order="C").reshape(-1, paths)
-    return (rows @ response).reshape(-1, antennas, layout.symbols, layout.subcarriers)
+    block = isqrt(width)
+    coarse = _turned(np.multiply.outer(delays, width // 2 - np.arange(0, width, block)))
+    fine = _turned(np.multiply.outer(delays, -np.arange(block)))
+    response = (coarse[..., None] * fine[:, :, None]).reshape(*delays.shape, -1)[..., :width]
+    rows = gains.astype(np.complex64, copy=False).reshape(len(gains), -1, gains.shape[-1])
+    return (rows @ response).reshape(*gains.shape[:-1], width)
+
+
+def by_slot(steps: Complex, layout: PilotLayout) -> Complex:
+    """[trajectory, step, antenna, subcarrier] as [trajectory, slot, antenna, symbol, ...]."""
+    return steps.reshape(len(steps), -1, layout.symbols, *steps.shape[2:]).swapaxes(2, 3)
+
+
+def _turned(cycles: Real) -> Complex:
+    """exp(2 pi j cycles). Whole turns are dropped first, so single precision is enough."""
+    radians = (2 * np.pi * (cycles - cycles.round())).astype(np.float32)
+    turned = np.empty(radians.shape, np.complex64)
+    turned.real, turned.imag = np.cos(radians), np.sin(radians)
+    return turned

@@ -11,7 +11,7 @@ from chanlab.radio.arrays import Complex, Conditions, Real
 from chanlab.radio.channel_spec import LIGHT_M_S, CdlChannel, CellChannel, RayChannel
 from chanlab.radio.profiles import DelayProfile
 from chanlab.radio.scenario import Array, Scenario
-from chanlab.simulators.paths import on_grid
+from chanlab.simulators.paths import by_slot, on_subcarriers
 from chanlab.simulators.ray_recorder import RayRecorder
 from chanlab.simulators.records import as_conditions
 
@@ -68,15 +68,16 @@ def _batch(scenario: Scenario, records: list[dict[str, Any]], rng: np.random.Gen
     channels = []
     for row, (record, layout) in enumerate(zip(records, layouts, strict=True)):
         stretch = record.get("delay_spread_ns", 1.0)
-        paths = gains[row, 0, :, 0, 0].numpy()  # [antenna, path, step]
-        grid = on_grid(paths, delays_s[row, 0, 0].double().numpy() * stretch, layout)
+        paths = gains[row, 0, :, 0, 0].numpy().transpose(2, 0, 1)  # [step, antenna, path]
+        delays = delays_s[row, 0, 0].double().numpy() * stretch * layout.scs_khz * 1e3
+        grid = by_slot(on_subcarriers(paths[None], delays[None], layout.subcarriers), layout)[0]
         channels.append(grid / np.sqrt(layout.mean_power(grid[None])))
         rays = recorder.rays[row].copy()
         rays["delay_ns"] *= stretch
         spread_ns = DelayProfile(rays["delay_ns"], rays["power"]).delay_spread_ns
         record.setdefault("delay_spread_ns", spread_ns)
         record.update(line_of_sight=bool(recorder.line_of_sight[row]), rays=rays)
-    return np.stack(channels)
+    return np.ascontiguousarray(np.stack(channels))
 
 
 def _velocities(speeds: Real, rng: np.random.Generator) -> torch.Tensor:

@@ -5,15 +5,17 @@ from contextlib import contextmanager
 from threading import RLock
 
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _LOCK = RLock()
+# Found once, since the search takes milliseconds. NumPy's is loaded by now: PyTorch imports it.
+_BLAS = ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def seeded_sionna(seed: int) -> Iterator[None]:
     """Seed Sionna on the CPU, and use one thread: how a sum is split changes its last bit."""
-    with _LOCK, torch.random.fork_rng(devices=[]), threadpool_limits(1, user_api="blas"):
+    with _LOCK, torch.random.fork_rng(devices=[]), _BLAS.limit(limits=1):
         from sionna.phy import config  # the first import reseeds PyTorch, so it is in the fork
 
         generator = config.torch_rng("cpu")

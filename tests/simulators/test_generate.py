@@ -40,6 +40,11 @@ def test_seed_and_shard_decide_the_values():
     assert len(digests) == 3
 
 
+def test_a_larger_shard_begins_with_the_same_trajectories():
+    for few, many in zip(simulate(DEMO, 35), simulate(DEMO, 70), strict=True):
+        np.testing.assert_array_equal(few, many[:35])
+
+
 def test_name_pilots_and_snr_do_not():
     other = changed(name="other", pilots={"symbols": [3], "offsets": [2]}, snr_db=[7])
     assert digest(other) == digest(DEMO)
