@@ -2,24 +2,27 @@
 
     python benchmarks/serving.py
 
-Uses the workspace's models, and sweeps for a minute first if it has none.
+Uses the workspace's models, and sweeps for a minute first if it has none. `bayes` works harder on
+some channels than on others, so calls go through many test slots. The contenders take turns, so
+that a change in the machine's speed touches all alike.
 """
 
 import http.client
 import json
 import os
 import sys
-import time
+import timeit
 from collections.abc import Callable
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 import torch
 from sionna.phy.ofdm import LMMSEChannelEstimator, PilotPattern, ResourceGrid
 from threadpoolctl import threadpool_limits
 
-from chanlab.api.bodies import write_npy
+from chanlab.api.bodies import JSON, NPY, write_npy
 from chanlab.pipelines.sweep import SweepOptions, sweep
 from chanlab.platform.datasets import Datasets
 from chanlab.platform.registry import Registry
@@ -32,18 +35,18 @@ from chanlab.radio.measures import measure_batches
 SCENARIO = "siso-51rb"
 SNRS_DB = (-5.0, 5.0, 15.0)
 SLOTS_COMPARED = 16  # Sionna takes half a second for each
-PATH = os.pathsep.join(
-    [str(Path(sys.executable).parent), os.environ["PATH"]]
-)  # MLflow runs uvicorn
+SLOTS_TIMED, ROUNDS = 50, 9
+
+Call = Callable[[], object]
 
 
-def seconds(job: Callable[[], object], calls: int) -> float:
-    times = []
-    for _ in range(calls + 1):
-        started = time.perf_counter()
-        job()
-        times.append(time.perf_counter() - started)
-    return median(times[1:])
+def seconds(contenders: dict[str, list[Call]]) -> dict[str, np.ndarray]:
+    """Each call's median time over the rounds. A first round fills the caches."""
+    times: dict[str, list[list[float]]] = {name: [] for name in contenders}
+    for _ in range(ROUNDS + 1):
+        for name, calls in contenders.items():
+            times[name].append([timeit.timeit(call, number=1) for call in calls])
+    return {name: np.median(rounds[1:], axis=0) for name, rounds in times.items()}
 
 
 def sionna_estimator(lmmse) -> Callable[[Observation], np.ndarray]:
@@ -67,21 +70,36 @@ def sionna_estimator(lmmse) -> Callable[[Observation], np.ndarray]:
     return estimate
 
 
-def over_http(workspace, command, probe, path, body, media, environment) -> float:
+@contextmanager
+def server(workspace: Workspace, command: list[str], probe: str, tracking_uri: str):
+    """Yields a function that posts to the server, on a connection that is kept open."""
     port = free_port()
+    environment = {
+        "OMP_NUM_THREADS": "1",
+        "MLFLOW_TRACKING_URI": tracking_uri,
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",  # for uvicorn
+    }
     words = [sys.executable, "-m", *command, f"--port={port}"]
-    environment = environment | {"OMP_NUM_THREADS": "1"}
-    with run_service(command[0], port, words, environment, workspace.folder("logs")) as server:
-        server.wait_for(probe)
+    with run_service(command[0], port, words, environment, workspace.folder("logs")) as service:
+        service.wait_for(probe)
         connection = http.client.HTTPConnection(LOOPBACK, port)
 
-        def call() -> None:
-            connection.request("POST", path, body, {"Content-Type": media})
-            reply = connection.getresponse()
+        def post(path: str, body: bytes, media: str) -> None:
+            try:
+                connection.request("POST", path, body, {"Content-Type": media})
+                reply = connection.getresponse()
+            except ConnectionError:  # the server closed it during the others' turns
+                connection.close()
+                connection.request("POST", path, body, {"Content-Type": media})
+                reply = connection.getresponse()
             content = reply.read()
             assert reply.status == 200, content
 
-        return seconds(call, 300)
+        yield post
+
+
+def as_json(content: object) -> bytes:
+    return json.dumps(content, default=lambda values: to_parts(values).tolist()).encode()
 
 
 def main() -> None:
@@ -94,50 +112,51 @@ def main() -> None:
     lmmse = registry.load(min(linear, key=lambda model: model.validation_nmse_db))
     datasets = Datasets(workspace)
     version = datasets.find(champion.dataset)
-    test = datasets.open(version).split(version.scenario, "test").take(slice(SLOTS_COMPARED))
-    slot = next(test.take(slice(1)).at_snr(10)).observation
+    test = datasets.open(version).split(version.scenario, "test")
+    slots = [next(test.take(slice(i, i + 1)).at_snr(10)).observation for i in range(SLOTS_TIMED)]
+    values = [slot.values for slot in slots]
 
+    uri, path = registry.tracker.uri, f"/estimate?scenario={SCENARIO}&noise_var=0.1"
+    theirs = [
+        "mlflow",
+        "models",
+        "serve",
+        f"--model-uri=models:/{SCENARIO}@champion",
+        "--env-manager=local",
+    ]
     torch.set_num_threads(1)
-    with threadpool_limits(1):
+    with (
+        server(workspace, ["chanlab", "serve"], "/ready", uri) as api,
+        server(workspace, theirs, "/ping", uri) as mlflow,
+        threadpool_limits(1),
+    ):
         sionna = sionna_estimator(lmmse)
-        theirs_s, ours_s = (
-            seconds(lambda: sionna(slot), 7),
-            seconds(lambda: lmmse.estimate(slot), 999),
+        inputs = [{"inputs": {"observation": each, "noise_var": 0.1}} for each in values]
+        took = seconds(
+            {
+                "sionna": [partial(sionna, slots[0])],
+                "lmmse": [partial(lmmse.estimate, slot) for slot in slots],
+                "npy": [partial(api, path, write_npy(each), NPY) for each in values],
+                "json": [partial(api, path, as_json(each), JSON) for each in values],
+                "mlflow": [partial(mlflow, "/invocations", as_json(one), JSON) for one in inputs],
+            }
         )
-        theirs_db = measure_batches(lambda batch: sionna(batch.observation), test, SNRS_DB).nmse_db
-        ours_db = measure(lmmse.estimate, test, SNRS_DB).nmse_db
-    path = f"/estimate?scenario={SCENARIO}&noise_var=0.1"
-    api_s = over_http(
-        workspace,
-        ["chanlab", "serve"],
-        "/ready",
-        path,
-        write_npy(slot.values),
-        "application/x-npy",
-        {},
-    )
-    inputs = {"inputs": {"observation": to_parts(slot.values).tolist(), "noise_var": 0.1}}
-    mlflow_s = over_http(
-        workspace,
-        [
-            "mlflow",
-            "models",
-            "serve",
-            f"--model-uri=models:/{SCENARIO}@champion",
-            "--env-manager=local",
-        ],
-        "/ping",
-        "/invocations",
-        json.dumps(inputs).encode(),
-        "application/json",
-        {"MLFLOW_TRACKING_URI": registry.tracker.uri, "PATH": PATH},
-    )
-    print(f"Sionna's LMMSE: {theirs_s * 1e3:.0f} ms a slot, NMSE {theirs_db:.2f} dB")
-    print(f"lmmse: {theirs_s / ours_s:.0f} times as fast, {ours_s * 1e3:.3f} ms, {ours_db:.2f} dB")
-    print(
-        f"{champion.family} over HTTP: {theirs_s / api_s:.0f} times as fast ({api_s * 1e3:.2f} ms)"
-    )
-    print(f"/estimate: {mlflow_s / api_s:.1f} times as fast as `mlflow models serve`")
+        few = test.take(slice(SLOTS_COMPARED))
+        theirs_db = measure_batches(lambda batch: sionna(batch.observation), few, SNRS_DB).nmse_db
+        ours_db = measure(lmmse.estimate, few, SNRS_DB).nmse_db
+
+    print(f"NMSE: lmmse {ours_db:.2f} dB, Sionna's LMMSE {theirs_db:.2f} dB")
+    for what, ours, rival in (
+        ("lmmse against Sionna", "lmmse", "sionna"),
+        (f"{champion.family} over HTTP against Sionna", "npy", "sionna"),
+        ("/estimate with .npy against MLflow", "npy", "mlflow"),
+        ("/estimate with JSON against MLflow", "json", "mlflow"),
+    ):
+        ours_ms, rival_ms = 1e3 * took[ours].mean(), 1e3 * took[rival].mean()
+        print(
+            f"{what}: {ours_ms:.2f} and {rival_ms:.1f} ms, {rival_ms / ours_ms:.1f} times as fast; "
+            f"{(took[rival] / took[ours]).min():.1f} times on the worst slot"
+        )
 
 
 if __name__ == "__main__":

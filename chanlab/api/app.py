@@ -22,7 +22,7 @@ from prometheus_client.multiprocess import MultiProcessCollector
 
 import chanlab
 from chanlab.api import estimate, problems
-from chanlab.api.queries import EstimateQuery, ModelQuery
+from chanlab.api.queries import ESTIMATE_PARAMETERS, ModelQuery, parse_estimate_query
 from chanlab.api.store import ModelStore, UnavailableError
 from chanlab.errors import ChanlabError
 from chanlab.pipelines.listings import list_scenarios
@@ -70,14 +70,15 @@ def create_app(workspace: Workspace) -> FastAPI:
 
     @routes.post(
         "/estimate",
-        openapi_extra={"requestBody": estimate.REQUEST_BODY},
+        openapi_extra={"parameters": ESTIMATE_PARAMETERS, "requestBody": estimate.REQUEST_BODY},
         responses={200: estimate.REPLY},
         response_class=Response,
         summary="Estimate the channel",
     )
-    async def post_estimate(request: Request, query: Annotated[EstimateQuery, Query()]) -> Response:
+    async def post_estimate(request: Request) -> Response:
         started = time.perf_counter()
         with refused.count_exceptions(ChanlabError):
+            query = parse_estimate_query(request.scope["query_string"])
             if places.locked():
                 raise UnavailableError(f"{workspace.api_queue} requests are waiting: try again")
             async with places:

@@ -1,10 +1,10 @@
 """POST /estimate."""
 
 import asyncio
-import json
 from typing import Any
 
 import numpy as np
+import orjson
 from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
 
@@ -104,9 +104,9 @@ def answer(
     else:
         reply = {
             "model": model.model_dump(),
-            "channel": to_parts(estimate.channel).tolist(),
+            "channel": np.ascontiguousarray(to_parts(estimate.channel)),
             "error_var": np.broadcast_to(error_var, estimate.noise_var.shape).tolist(),
             "noise_var": estimate.noise_var.tolist(),
         }
-        content = json.dumps(reply, separators=(",", ":")).encode()
+        content = orjson.dumps(reply, option=orjson.OPT_SERIALIZE_NUMPY)
     return model, Response(content, media_type=media, headers=headers)

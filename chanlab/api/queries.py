@@ -1,9 +1,11 @@
 """Query parameters. An unknown one is refused, since a misspelt constraint would go unheeded."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, ValidationError
+from starlette.datastructures import QueryParams
 
 from chanlab.api.store import ModelStore
 from chanlab.errors import InputError
@@ -11,7 +13,7 @@ from chanlab.platform.cards import Model, Wanted
 from chanlab.radio.coverage import Conditions
 from chanlab.radio.layout import MAX_ANTENNAS, MAX_RB
 from chanlab.radio.scenario import AnyScenario
-from chanlab.radio.spec import Section
+from chanlab.radio.spec import Section, describe
 
 
 class ModelQuery(Section):
@@ -65,3 +67,18 @@ class EstimateQuery(ModelQuery):
         description="DM-RS settings as JSON. The body is then the received grid, "
         "[batch, slot, antenna, symbol, subcarrier], and `noise_var` that of one of its elements.",
     )
+
+
+ESTIMATE_PARAMETERS = [
+    {"name": name, "in": "query", "description": schema.get("description", ""), "schema": schema}
+    for name, schema in EstimateQuery.model_json_schema()["properties"].items()
+]
+
+
+@lru_cache(maxsize=256)
+def parse_estimate_query(text: bytes) -> EstimateQuery:
+    """FastAPI's own parsing, field by field, takes longer than a small model's estimate."""
+    try:
+        return EstimateQuery.model_validate(dict(QueryParams(text)))
+    except ValidationError as error:
+        raise InputError(describe(error)) from None

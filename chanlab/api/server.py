@@ -20,6 +20,7 @@ from chanlab.platform.workspace import Workspace
 _UVICORN: dict[str, Any] = {
     "log_level": "warning",
     "access_log": False,
+    "proxy_headers": False,  # nothing reads the client's address
     "timeout_graceful_shutdown": 5,
 }
 

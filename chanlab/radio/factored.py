@@ -147,7 +147,7 @@ class Space:
     def analyse(self, pilots: Complex) -> Complex:
         """[..., antenna, pilot_subcarrier] to [..., mode]."""
         leading = pilots.shape[:-2]
-        modes = pilots.reshape(-1, len(self.frequency.analysis)) @ self.frequency.analysis
+        modes = _product(pilots, self.frequency.analysis)
         if self.antenna is not None:
             modes = self.antenna.analysis.T @ modes.reshape(-1, pilots.shape[-2], modes.shape[1])
         return modes.reshape(*leading, -1)
@@ -167,7 +167,14 @@ def _spread(modes: np.ndarray, antenna: np.ndarray | None, frequency: np.ndarray
     leading = modes.shape[:-1]
     if antenna is not None:
         modes = antenna.T @ modes.reshape(-1, len(antenna), len(frequency))
-    return (modes.reshape(-1, len(frequency)) @ frequency).reshape(*leading, -1)
+    return _product(modes, frequency).reshape(*leading, -1)
+
+
+def _product(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`values`, cut into rows as long as the matrix is high, times the matrix."""
+    rows = values.reshape(-1, len(matrix))
+    # BLAS copies the whole matrix before a product of matrices, which a few rows do not repay.
+    return (rows[:, None] @ matrix)[:, 0] if len(rows) <= 4 else rows @ matrix
 
 
 class FactoredLmmse:

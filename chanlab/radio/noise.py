@@ -49,7 +49,7 @@ def signal_power(energies: Real, prior: Real, noise_var: Real) -> Real:
     at least its own standard error: a power of zero would silence the filter.
     """
     axes, total = (-2, -1), prior.sum()
-    rough = (energies.sum(axis=axes, keepdims=True) - noise_var * (prior > 0).sum()) / total
+    rough = (energies.sum(axis=axes, keepdims=True) - noise_var * int((prior > 0).sum())) / total
     gain = prior / (prior + noise_var / np.maximum(rough, noise_var / total))
     excess = (gain * (energies - noise_var)).sum(axis=axes, keepdims=True)
     error = noise_var * np.sqrt((gain * gain).sum(axis=axes, keepdims=True))
