@@ -152,10 +152,12 @@ def main() -> None:
         ("/estimate with .npy against MLflow", "npy", "mlflow"),
         ("/estimate with JSON against MLflow", "json", "mlflow"),
     ):
-        ours_ms, rival_ms = 1e3 * took[ours].mean(), 1e3 * took[rival].mean()
+        ours_s, rival_s = took[ours], took[rival]
         print(
-            f"{what}: {ours_ms:.2f} and {rival_ms:.1f} ms, {rival_ms / ours_ms:.1f} times as fast; "
-            f"{(took[rival] / took[ours]).min():.1f} times on the worst slot"
+            f"{what}: {1e3 * np.median(ours_s):.2f} and {1e3 * np.median(rival_s):.1f} ms; "
+            f"{np.median(rival_s) / np.median(ours_s):.1f} times as fast by the median slot, "
+            f"{rival_s.mean() / ours_s.mean():.1f} by the mean, "
+            f"{np.quantile(rival_s / ours_s, 0.05):.1f} at the slowest 5%"
         )
 
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -15,6 +16,7 @@ from chanlab.radio.arrays import Complex, from_parts
 NPY, JSON = "application/x-npy", "application/json"
 MAX_REQUEST_BYTES = 64 * 2**20
 MAX_REPLY_BYTES = 256 * 2**20
+_LONGEST_HEADER = 10_012  # the most that NumPy reads
 _BYTES_PER_VALUE = {NPY: 8, JSON: 48}
 
 
@@ -31,27 +33,40 @@ def read_values(body: bytes, media: str) -> Complex:
 
 def read_npy(body: bytes) -> NDArray[Any]:
     """A view of the body: nothing is allocated on the header's word."""
-    stream = io.BytesIO(body)
-    try:
-        first_version = npy.read_magic(stream) == (1, 0)
-        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-        shape, fortran_order, dtype = read_header(stream)
-    except Exception:  # NumPy's parser lets Python's own syntax and recursion errors through
-        raise InputError("the body is not a .npy file: write it with numpy.save") from None
+    # After the magic string and the version comes the header's length, in two bytes or four.
+    lead = 10 if body[6:8] == b"\x01\x00" else 12
+    start = lead + int.from_bytes(body[8:lead], "little")
+    shape, fortran_order, dtype = _read_header(body[: min(start, _LONGEST_HEADER)])
     if dtype.kind not in "cfiu":
         raise InputError(f"the array holds {dtype.name}; expected complex numbers")
-    declared, present = prod(shape) * dtype.itemsize, len(body) - stream.tell()
+    declared, present = prod(shape) * dtype.itemsize, len(body) - start
     if declared > MAX_REQUEST_BYTES:
         raise TooLargeError(f"an array of shape {shape} is past the limit of 64 MiB a request")
     if declared != present or min(shape, default=0) < 1 or len(shape) > 8:
         raise InputError(f"the header's shape {shape} does not describe {present} bytes of values")
-    values = np.frombuffer(body, dtype, offset=stream.tell())
+    values = np.frombuffer(body, dtype, offset=start)
     return values.reshape(tuple(map(int, shape)), order="F" if fortran_order else "C")
 
 
 def write_npy(values: Complex) -> bytes:
+    return _write_header(values.shape, values.dtype.str) + np.ascontiguousarray(values).data
+
+
+# A client sends the same shape again and again, and NumPy takes long over a header.
+@lru_cache(maxsize=64)
+def _read_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    stream = io.BytesIO(header)
+    try:
+        first_version = npy.read_magic(stream) == (1, 0)
+        return (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(stream)
+    except Exception:  # NumPy's parser lets Python's own syntax and recursion errors through
+        raise InputError("the body is not a .npy file: write it with numpy.save") from None
+
+
+@lru_cache(maxsize=64)
+def _write_header(shape: tuple[int, ...], descr: str) -> bytes:
     stream = io.BytesIO()
-    np.save(stream, values, allow_pickle=False)
+    npy.write_array_header_1_0(stream, {"descr": descr, "fortran_order": False, "shape": shape})
     return stream.getvalue()
 
 
