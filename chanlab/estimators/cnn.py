@@ -10,18 +10,12 @@ from typing import ClassVar, Literal
 from pydantic import Field
 from torch import Tensor, nn
 
-from chanlab.estimators.base import Budget, Tensors
-from chanlab.estimators.lmmse import Lmmse
 from chanlab.estimators.neural import Inputs
 from chanlab.estimators.neural.images import ImageEstimator, ImageSettings
+from chanlab.estimators.neural.refiner import LmmseRefiner
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
-from chanlab.radio.arrays import Real
-from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.layout import PilotLayout
-from chanlab.radio.observation import Observation
 from chanlab.radio.scenario import Scenario
-
-_FRONT_END = "lmmse."
 
 
 class CnnSettings(ImageSettings):
@@ -49,7 +43,7 @@ class ResidualNetwork(nn.Module):
         return images[:, :2] + self.tail(features)
 
 
-class Cnn(ImageEstimator):
+class Cnn(ImageEstimator, LmmseRefiner):
     """A residual convolutional network that corrects the LMMSE estimate."""
 
     name = "cnn"
@@ -63,10 +57,6 @@ class Cnn(ImageEstimator):
         "lmmse_form": "time-frequency",
         "noise_input": False,
     }
-
-    def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
-        super().__init__(scenario, settings)
-        self.front_end = Lmmse(scenario, {"form": self.settings.lmmse_form})
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> SearchSpace:
@@ -82,29 +72,11 @@ class Cnn(ImageEstimator):
     def build(self) -> nn.Module:
         return ResidualNetwork(self.settings.planes, self.settings.width, self.settings.blocks)
 
-    def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
-        self.front_end.fit(train, validation, budget)
-
-    def estimate_noise(self, observation: Observation) -> Real:
-        return self.front_end.estimate_noise(observation)
+    def lmmse_form(self) -> str:
+        return self.settings.lmmse_form
 
     def first_estimate(self, inputs: Inputs) -> Tensor:
         return inputs.filtered(self.front_end)
-
-    @property
-    def parameters(self) -> int:
-        """The network's weights and the LMMSE's covariances."""
-        return super().parameters + self.front_end.parameters
-
-    def tensors(self) -> Tensors:
-        covariances = {_FRONT_END + name: t for name, t in self.front_end.tensors().items()}
-        return super().tensors() | covariances
-
-    def load_tensors(self, tensors: Tensors) -> None:
-        super().load_tensors(tensors)
-        self.front_end.load_tensors(
-            {k.removeprefix(_FRONT_END): t for k, t in tensors.items() if k.startswith(_FRONT_END)}
-        )
 
 
 def _conv(inputs: int, outputs: int) -> nn.Conv2d:

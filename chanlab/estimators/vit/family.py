@@ -8,9 +8,8 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
-from chanlab.estimators.base import Budget, Tensors
-from chanlab.estimators.lmmse import Lmmse
-from chanlab.estimators.neural import Example, Inputs, NeuralEstimator, NeuralSettings
+from chanlab.estimators.neural import Example, Inputs, NeuralSettings
+from chanlab.estimators.neural.refiner import LmmseRefiner
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
 from chanlab.estimators.vit.excerpt import Excerpt, random_below
 from chanlab.estimators.vit.features import (
@@ -23,13 +22,8 @@ from chanlab.estimators.vit.features import (
     to_series,
 )
 from chanlab.estimators.vit.network import Decoder, Encoder, PilotNetwork
-from chanlab.radio.arrays import Real
-from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.layout import PilotLayout
-from chanlab.radio.observation import Observation
 from chanlab.radio.scenario import Scenario
-
-_FRONT_END = "lmmse."
 
 
 class VitSettings(NeuralSettings):
@@ -65,7 +59,7 @@ class VitSettings(NeuralSettings):
         return 2 + STATISTICS if self.statistics else 1
 
 
-class Vit(NeuralEstimator):
+class Vit(LmmseRefiner):
     """A vision transformer with attention over antennas and convolutions over frequency."""
 
     name = "vit"
@@ -89,10 +83,6 @@ class Vit(NeuralEstimator):
         "crop_subcarriers": 0,
     }
     chunk_values = 2**18  # a token stands for seven channel values
-
-    def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
-        super().__init__(scenario, settings)
-        self.front_end = Lmmse(scenario, {"form": "time-frequency"})
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> SearchSpace:
@@ -125,11 +115,8 @@ class Vit(NeuralEstimator):
         decoder = Decoder(settings.width, settings.filters, symbols)
         return PilotNetwork(encoder, decoder, residual=settings.residual)
 
-    def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
-        self.front_end.fit(train, validation, budget)
-
-    def estimate_noise(self, observation: Observation) -> Real:
-        return self.front_end.estimate_noise(observation)
+    def lmmse_form(self) -> str:
+        return "time-frequency"
 
     def features(self, inputs: Inputs, slots: slice = slice(None)) -> Features:
         settings = self.settings
@@ -167,18 +154,3 @@ class Vit(NeuralEstimator):
         excerpt = self.excerpt(example)
         features = self.features(example.inputs, excerpt.slots).cut(band=excerpt.band)
         return excerpt.error(self.network(features))
-
-    @property
-    def parameters(self) -> int:
-        """The network's weights and the LMMSE's covariances."""
-        return super().parameters + self.front_end.parameters
-
-    def tensors(self) -> Tensors:
-        covariances = {_FRONT_END + name: t for name, t in self.front_end.tensors().items()}
-        return super().tensors() | covariances
-
-    def load_tensors(self, tensors: Tensors) -> None:
-        super().load_tensors(tensors)
-        self.front_end.load_tensors(
-            {k.removeprefix(_FRONT_END): t for k, t in tensors.items() if k.startswith(_FRONT_END)}
-        )
