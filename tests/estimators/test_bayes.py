@@ -5,12 +5,13 @@ from scipy.special import softmax
 
 from chanlab.errors import InputError
 from chanlab.estimators import Budget
-from chanlab.estimators.bayes import Bayes, bank
+from chanlab.estimators.bayes import Bayes, bank, seeds
 from chanlab.estimators.bayes.bank import Bank, Hypotheses
 from chanlab.estimators.bayes.mixture import learn_mixture
 from chanlab.estimators.contract import multipath_channels
 from chanlab.estimators.lmmse import Lmmse
 from chanlab.estimators.lmmse.statistics import covariance
+from chanlab.estimators.storage import load_estimator, save_estimator
 from chanlab.radio import ChannelSet, Observation, Scenario, measure
 from chanlab.radio.arrays import to_db, white_noise
 from chanlab.radio.correlation import steering
@@ -152,6 +153,16 @@ def test_em_finds_covariances_that_no_seed_has():
         assert error_db(root @ root.conj().T, expected) < -12
         assert mixture.weights[component] == pytest.approx((0.75, 0.25)[label], abs=0.05)
     assert len(mixture.adapted) == 2
+
+
+def test_a_stored_model_does_not_depend_on_todays_generic_hypotheses(moving, tmp_path, monkeypatch):
+    model, _, test = moving
+    seen = next(test.take(slice(3)).at_snr(10)).observation
+    expected = model.estimate(seen).channel
+    save_estimator(model, tmp_path)
+    monkeypatch.setattr(seeds, "_HIGHEST_DOPPLER", 0.01)
+    monkeypatch.setattr(seeds, "generic_spectra", lambda layout: [])
+    np.testing.assert_array_equal(load_estimator(tmp_path).estimate(seen).channel, expected)
 
 
 def test_a_fit_without_time_still_gives_a_model():

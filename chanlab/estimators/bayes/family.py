@@ -146,9 +146,10 @@ class Bayes(Estimator):
         tensors = _stored("frequency", mixture.weights, {0: pooled} | mixture.adapted)
         tensors |= {f"spectrum/{i}": spectra[seed].table for i, seed in enumerate(mixture.seeds)}
 
+        tensors["cycles"] = cycles = seeds.doppler_cycles(layout, self._slots)
         generic = [
             root_of(statistics.covariance(cuts.time)),
-            *seeds.time_roots(layout, self._slots),
+            *seeds.time_roots(layout, self._slots, cycles),
         ]
         mixture = learn("time", generic, [], _ADAPTED_DOPPLERS)
         tensors |= _stored("time", mixture.weights, {0: generic[0]} | mixture.adapted)
@@ -188,7 +189,8 @@ class Bayes(Estimator):
     def _build(self, layout: PilotLayout) -> Bank:
         scs_khz, learned = nearest_spacing(self._learned, layout.scs_khz)
         generic = seeds.generic_spectra(layout)
-        dopplers = seeds.time_roots(layout, self._slots)
+        cycles = learned.get("cycles", seeds.doppler_cycles(layout, self._slots))
+        dopplers = seeds.time_roots(layout, self._slots, cycles)
         time_ = _hypotheses(learned, "time", [dopplers[len(dopplers) // 3], *dopplers])
         antenna = _hypotheses(learned, "antenna", [np.eye(layout.antennas, dtype=complex)])
 

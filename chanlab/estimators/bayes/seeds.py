@@ -60,16 +60,20 @@ def candidate_spectra(layout: PilotLayout, snapshots: Complex) -> list[DelaySpec
     return found
 
 
-def time_roots(layout: PilotLayout, slots: int) -> list[Complex]:
-    """Jakes spectra, as close together as a window of this length can tell apart. All generic."""
+def doppler_cycles(layout: PilotLayout, slots: int) -> Real:
+    """Doppler shifts in cycles a window, as close together as its length can tell apart."""
+    window_s = slots * layout.symbols * layout.symbol_duration_s
+    highest = _HIGHEST_DOPPLER * layout.scs_khz * 1e3 * window_s
+    return np.array(_grid(0.004, highest, lambda c: min(c, 0.03 + 0.35 * c, 0.12 + 0.07 * c)))
+
+
+def time_roots(layout: PilotLayout, slots: int, cycles: Real) -> list[Complex]:
+    """Jakes spectra, all generic. Stored models name them by their `cycles` and their order."""
     symbols = slots * layout.symbols
     if symbols == 1:
         return [np.ones((1, 1), complex)]
-    times_s = np.arange(symbols) * layout.symbol_duration_s
-    lags_s, window_s = np.subtract.outer(times_s, times_s), symbols * layout.symbol_duration_s
-    highest = _HIGHEST_DOPPLER * layout.scs_khz * 1e3 * window_s
-    cycles = _grid(0.004, highest, lambda c: min(c, 0.03 + 0.35 * c, 0.12 + 0.07 * c))
-    covariances = [time_correlation(each / window_s, lags_s) for each in cycles]
+    lags = np.subtract.outer(np.arange(symbols), np.arange(symbols)) / symbols
+    covariances = [time_correlation(each, lags) for each in cycles]
     if slots > 1:
         # A radio that retunes between slots loses the phase, and the past is then of no use.
         slot = np.arange(symbols) // layout.symbols
