@@ -10,7 +10,7 @@ from chanlab.platform import shards
 from chanlab.platform.cluster import Task, connect
 from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.workspace import Workspace
-from chanlab.radio.arrays import Complex, Conditions, Index
+from chanlab.radio.arrays import Complex, Conditions
 from chanlab.radio.scenario import AnyScenario
 from chanlab.radio.scenario_file import is_path, load_scenario, preset_names
 from chanlab.simulators import simulate
@@ -45,7 +45,7 @@ def generate(
                 channels, drawn = tasks.pop(shard).result()
                 shards.write_shard(folder, shard, channels)
                 conditions.append(drawn.copy())
-        splits = _splits(total, scenario.seed)
+        splits = shards.split_8_1_1(total, scenario.seed)
         shards.write_index(folder, scenario.trajectory_shape, np.concatenate(conditions), splits)
         origin = {"kind": "simulated", "sionna": version("sionna-no-rt")}
         return datasets.register(folder, scenario, origin)
@@ -73,13 +73,3 @@ def dataset_for(
     """As `resolve`, generating the data if there is none."""
     found = resolve(workspace, reference)
     return found if isinstance(found, DatasetVersion) else generate(workspace, found, on_progress)
-
-
-def _splits(count: int, seed: int) -> Index:
-    """8:1:1 within every ten trajectories.
-
-    A longer dataset of the same seed begins with the same channels. Each keeps its split, so a
-    model fitted on the shorter one has seen nothing of the longer one's validation or test data.
-    """
-    order = np.random.default_rng(seed).random((-(-count // 10), 10)).argsort(axis=1)
-    return np.array([0] * 8 + [1, 2])[order].ravel()[:count]

@@ -66,10 +66,14 @@ def recorded_snr_db(noise_var: Real, splits: Index) -> float:
 
 
 def split_8_1_1(count: int, seed: int) -> Index:
-    """Deal `count` trajectories, or groups of them, to the splits at random."""
-    held_out = max(round(count / 10), 1) if count >= len(SPLITS) else 0
-    labels = np.repeat(np.arange(3, dtype=np.int8), [count - 2 * held_out, held_out, held_out])
-    return np.random.default_rng(seed).permutation(labels)
+    """Deal `count` trajectories, or groups of them, at random within every ten.
+
+    When a dataset grows at its end the earlier ones keep their split, so a model fitted on the
+    shorter version has seen nothing of the longer one's validation or test data.
+    """
+    order = np.random.default_rng(seed).random((-(-count // 10), 10)).argsort(axis=1)
+    order[:1] = np.roll(np.arange(10), 3)  # three are enough for one in each split
+    return np.array([0] * 8 + [1, 2], np.int8)[order].ravel()[:count]
 
 
 def write_index(

@@ -83,6 +83,11 @@ def test_copies_never_straddle_two_splits(scaled, checked, smooth, monkeypatch):
     assert version.quality["repeated"]["count"] == 80
 
 
+def test_samples_keep_their_split_when_the_file_grows(checked, smooth):
+    channels = smooth(77)
+    assert np.array_equal(checked(channels[:34])[1], checked(channels)[1][:34])
+
+
 def test_groups_and_copies_are_kept_together(checked, smooth):
     channels, site = smooth(120), np.arange(120) % 30
     channels[1] = channels[0]
