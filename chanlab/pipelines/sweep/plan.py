@@ -18,6 +18,8 @@ _FAILURES_IN_A_ROW = 3
 # Trials without a gain after which a family's share of the time is halved.
 _PATIENCE = 4
 _GAIN_DB = 0.02
+# How much slower a model may seem while other trials run than it will when it is timed alone.
+_CROWDING = 1.5
 
 
 @dataclass(frozen=True)
@@ -158,7 +160,7 @@ class Plan:
         ranked = sorted(self._studies, key=lambda study: min(scores[study], default=float("inf")))
         debts = {
             study: (self._spent[study] + self._expected(study))
-            * (1 if self._options.random else rank**2 * (1 + _stale(scores[study]) / _PATIENCE))
+            / (1 if self._options.random else _share(rank, scores[study]))
             for rank, study in enumerate(ranked, 1)
             if self._can_run(study)
         }
@@ -171,14 +173,14 @@ class Plan:
         return needed < self._remaining() and not failing and not study.exhausted()
 
     def _scores(self, study: Study) -> list[float]:
-        cap = self._options.max_latency_ms or float("inf")
+        cap = _CROWDING * (self._options.max_latency_ms or float("inf"))
         return [
             card.validation_nmse_db if card.latency_ms <= cap else float("inf")
             for card in study.cards()
         ]
 
 
-def _stale(scores: Sequence[float]) -> int:
-    """How many trials have finished since the last real gain."""
+def _share(rank: int, scores: Sequence[float]) -> float:
     best = min(scores, default=0.0)
-    return next((len(scores) - 1 - i for i, s in enumerate(scores) if s <= best + _GAIN_DB), 0)
+    stale = next((len(scores) - 1 - i for i, s in enumerate(scores) if s <= best + _GAIN_DB), 0)
+    return 0.5 ** min(stale / _PATIENCE, 1000) / rank**2
