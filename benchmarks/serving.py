@@ -8,6 +8,7 @@ that a change in the machine's speed touches all alike.
 """
 
 import http.client
+import io
 import json
 import os
 import sys
@@ -84,7 +85,7 @@ def server(workspace: Workspace, command: list[str], probe: str, tracking_uri: s
         service.wait_for(probe)
         connection = http.client.HTTPConnection(LOOPBACK, port)
 
-        def post(path: str, body: bytes, media: str) -> None:
+        def post(path: str, body: bytes, media: str, status: int = 200) -> None:
             try:
                 connection.request("POST", path, body, {"Content-Type": media})
                 reply = connection.getresponse()
@@ -93,13 +94,20 @@ def server(workspace: Workspace, command: list[str], probe: str, tracking_uri: s
                 connection.request("POST", path, body, {"Content-Type": media})
                 reply = connection.getresponse()
             content = reply.read()
-            assert reply.status == 200, content
+            assert reply.status == status, content
 
         yield post
 
 
 def as_json(content: object) -> bytes:
     return json.dumps(content, default=lambda values: to_parts(values).tolist()).encode()
+
+
+def huge_header() -> bytes:
+    """A .npy file that declares 8 TB, and holds nothing."""
+    stream, header = io.BytesIO(), {"descr": "<c8", "fortran_order": False, "shape": (10**12,)}
+    np.lib.format.write_array_header_1_0(stream, header)
+    return stream.getvalue()
 
 
 def main() -> None:
@@ -137,6 +145,7 @@ def main() -> None:
                 "sionna": [partial(sionna, slots[0])],
                 "lmmse": [partial(lmmse.estimate, slot) for slot in slots],
                 "npy": [partial(api, path, write_npy(each), NPY) for each in values],
+                "refusal": [partial(api, path, huge_header(), NPY, 413)],
                 "json": [partial(api, path, as_json(each), JSON) for each in values],
                 "mlflow": [partial(mlflow, "/invocations", as_json(one), JSON) for one in inputs],
             }
@@ -146,6 +155,7 @@ def main() -> None:
         ours_db = measure(lmmse.estimate, few, SNRS_DB).nmse_db
 
     print(f"NMSE: lmmse {ours_db:.2f} dB, Sionna's LMMSE {theirs_db:.2f} dB")
+    print(f"A header that declares 8 TB is refused in {1e3 * took['refusal'][0]:.2f} ms")
     for what, ours, rival in (
         ("lmmse against Sionna", "lmmse", "sionna"),
         (f"{champion.family} over HTTP against Sionna", "npy", "sionna"),

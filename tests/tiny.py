@@ -1,7 +1,9 @@
 """A scenario that sweeps in a second, and families that behave as a test needs."""
 
 import os
+import random
 import signal
+import threading
 import time
 from pathlib import Path
 
@@ -95,15 +97,25 @@ class Slow(Shrunk):
 
 
 class KillsItsWorker(Shrunk):
-    """Its worker dies the first time that it runs on a dataset."""
-
-    name = "kills-its-worker"
+    """The first time that it runs on a dataset, its worker is killed while it fits or is scored."""
 
     def fit(self, train, validation, budget):
-        mark = train.source.folder.parents[2] / "killed"
+        mark = train.source.folder.parents[2] / f"{self.name}.killed"
         if not mark.exists():
             mark.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            # Timing alone takes 0.1 s, so the trial is still running by then.
+            after = random.Random(self.name).uniform(0, 0.18)
+            threading.Timer(after, os.kill, (os.getpid(), signal.SIGKILL)).start()
+        time.sleep(0.1)
+
+
+DOOMED = [f"Doomed{number}" for number in range(10)]
+globals().update(
+    {
+        name: type(name, (KillsItsWorker,), {"name": name.lower(), "__module__": __name__})
+        for name in DOOMED
+    }
+)
 
 
 class Deaf(Shrunk):

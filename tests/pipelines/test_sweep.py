@@ -70,8 +70,8 @@ def test_the_champion_loads_with_plain_mlflow(swept, monkeypatch):
     assert model.predict(to_parts(seen.values)).shape == (*expected.shape, 2)
 
 
-def test_failures_and_lost_workers_do_not_stop_the_sweep(workspace, tmp_path):
-    options = SweepOptions(own("Broken", "NotFinite", "KillsItsWorker"), trials=1)
+def test_failures_do_not_stop_the_sweep(workspace, tmp_path):
+    options = SweepOptions(own("Broken", "NotFinite"), trials=1)
     sweep(workspace, tiny_file(tmp_path), options)
     registry = Registry(workspace)
     runs = {run.data.params["family"]: run for run in registry.tracker.runs("tiny", "trial")}
@@ -79,8 +79,7 @@ def test_failures_and_lost_workers_do_not_stop_the_sweep(workspace, tmp_path):
     assert "it went wrong" in runs["broken"].data.tags["mlflow.note.content"]
     assert [trial.state.name for trial in trials(workspace, "broken")] == ["FAIL"]
     registered = {model.family for model in registry.models("tiny")}
-    assert (workspace.home / "killed").exists()
-    assert "kills-its-worker" in registered
+    assert "lmmse" in registered
     assert not registered & {"broken", "not-finite"}
 
 

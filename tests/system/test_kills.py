@@ -1,4 +1,4 @@
-"""A sweep whose driver is killed again and again, and one that is interrupted."""
+"""Sweeps whose driver or workers are killed again and again, and ones that are interrupted."""
 
 import os
 import signal
@@ -13,7 +13,7 @@ import ray
 from chanlab.pipelines.sweep import SweepOptions, sweep
 from chanlab.platform.registry import Registry
 from tests.machine import CHANLAB, eventually, processes_with, run, started
-from tests.tiny import tiny_file
+from tests.tiny import DOOMED, tiny_file
 
 TRIALS = 32
 SWEEP = [*CHANLAB, "sweep", "tiny", "--families=tests.tiny:Slow", f"--trials={TRIALS}"]
@@ -63,6 +63,18 @@ def test_ten_kills_lose_and_repeat_nothing(registry, workspace):
     assert [run.info.status for run in tracker.runs("tiny", "sweep")] == ["FINISHED"] * 2
     models = registry.models("tiny")
     assert len({model.run_id for model in models}) == len(models)
+
+
+def test_ten_lost_workers_lose_and_repeat_nothing(registry, workspace):
+    families = tuple(f"tests.tiny:{name}" for name in DOOMED)
+    registry.load(sweep(workspace, "tiny", SweepOptions(families, trials=1)))
+    assert len(list(workspace.home.glob("*.killed"))) == len(DOOMED)
+    runs = registry.tracker.runs("tiny", "trial")
+    assert {run.info.status for run in runs} == {"FINISHED"}
+    expected = [*(name.lower() for name in DOOMED), "lmmse", "ls", "practical"]
+    assert sorted(run.data.params["family"] for run in runs) == expected
+    storage = optuna.storages.RDBStorage(workspace.database_url("optuna"))
+    assert finished_trials(storage) == {run.info.run_id for run in runs}
 
 
 # A terminal sends Ctrl-C to the whole group; `kill` and `ray job stop` send SIGTERM to the process.
