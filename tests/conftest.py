@@ -67,6 +67,7 @@ def chanlab(monkeypatch, capsys):
     def call(*arguments):
         monkeypatch.setattr(sys, "argv", ["chanlab", *map(str, arguments)])
         monkeypatch.setattr(signal, "signal", lambda *_: None)  # the handlers stay pytest's
+        monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)
         with pytest.raises(SystemExit) as stop:
             main()
         return (stop.value.code, *capsys.readouterr())

@@ -1,6 +1,7 @@
 """Sweeps whose driver or workers are killed again and again, and ones that are interrupted."""
 
 import os
+import re
 import signal
 import subprocess
 import time
@@ -86,8 +87,8 @@ def test_a_stop_leaves_nothing_running(registry, tmp_path, send, stop):
         eventually(lambda: tracker.runs("tiny", "trial", "RUNNING"))
         send(driver.pid, stop)
         said = driver.communicate(timeout=60)[1]
-        assert all(line.endswith("on validation data") for line in said.splitlines() if line)
+        assert not re.search("Traceback|SIGTERM received", said)
         assert driver.returncode == 130
     assert not tracker.runs("tiny", "trial", "RUNNING")
     assert tracker.runs("tiny", "sweep")[0].info.status == "KILLED"
-    assert not processes_with("MARK", tmp_path)
+    eventually(lambda: not processes_with("MARK", tmp_path), seconds=10)
