@@ -6,9 +6,12 @@ from collections.abc import Iterable
 from chanlab.errors import InputError
 
 _RANGE = re.compile(r"([0-9]{1,4})(?:-([0-9]{1,4}))?")
+_MOST_RANGES = 2000
 
 
 def parse_ranges(text: str) -> tuple[int, ...]:
+    if text.count("-") > _MOST_RANGES:
+        raise InputError(f"{text.count('-')} ranges are past the limit of {_MOST_RANGES}")
     indices: set[int] = set()
     for part in filter(None, text.replace(" ", "").split(",")):
         match = _RANGE.fullmatch(part)

@@ -2,9 +2,17 @@
 
 from abc import abstractmethod
 from functools import lru_cache
+from itertools import compress
 from typing import Annotated, Any, Generic, Literal, Self
 
-from pydantic import AfterValidator, Field, NonNegativeInt, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    field_validator,
+    model_validator,
+)
 
 from chanlab.errors import InputError, TooLargeError
 from chanlab.radio.channel_spec import ChannelSpec, SimulatedChannel
@@ -16,6 +24,7 @@ from chanlab.radio.layout import (
     LayoutT,
     PilotLayout,
 )
+from chanlab.radio.ranges import parse_ranges
 from chanlab.radio.spec import OneOrMore, Section, check_name
 
 MAX_SUBCARRIERS = MAX_RB * SUBCARRIERS_PER_RB
@@ -25,10 +34,27 @@ def _ascending(values: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(sorted(set(values)))
 
 
+def _with_ranges(given: Any) -> Any:
+    """An item such as `0-5` stands for its indices."""
+    items = given if isinstance(given, list | tuple) else [given]
+    is_range = [isinstance(item, str) and "-" in item[1:] for item in items]
+    ranges = parse_ranges(",".join(compress(items, is_range)))
+    return [*ranges, *(item for item, taken in zip(items, is_range, strict=True) if not taken)]
+
+
+def check_spacing(scs_khz: float) -> float:
+    if not 0.1 <= scs_khz <= 10_000:
+        raise InputError(
+            f"a subcarrier spacing of {scs_khz:g} is outside 0.1 to 10000: the unit is kHz, so "
+            "30000 Hz is 30"
+        )
+    return scs_khz
+
+
 Ascending = AfterValidator(_ascending)
 Indices = Annotated[tuple[NonNegativeInt, ...], OneOrMore, Ascending]
 RbCounts = Annotated[tuple[Annotated[int, Field(ge=1, le=MAX_RB)], ...], OneOrMore, Ascending]
-SpacingKhz = Annotated[float, Field(ge=0.1, le=10_000)]
+SpacingKhz = Annotated[float, AfterValidator(check_spacing)]
 SnrDb = Annotated[float, Field(ge=-60, le=100)]
 
 
@@ -75,7 +101,7 @@ class Grid(Section):
     symbols: int = Field(default=14, ge=1, le=256)
     slots: int = Field(default=1, ge=1, le=MAX_SLOTS)
     scs_khz: Annotated[tuple[SpacingKhz, ...], OneOrMore, Ascending, Field(min_length=1)] = (30.0,)
-    unused_subcarriers: Indices = ()
+    unused_subcarriers: Annotated[Indices, BeforeValidator(_with_ranges)] = ()
     # Narrower allocations, cut from the start of the band. Empty means the whole band.
     train_rb: RbCounts = ()
     test_rb: RbCounts = ()
@@ -205,8 +231,15 @@ class Scenario(BaseScenario[PilotLayout]):
                 f"{self.name} has several subcarrier spacings: give scs_khz, {spacings}"
             )
         whole = self.layout(scs_khz=scs_khz)
+        pilot_symbols = len(whole.pilot_symbols)
         periodic = not (self.grid.unused_subcarriers or self.pilots.positions)
-        if len(shape) == len(whole.observation_axes) and periodic:
+        if shape[2:-1] == (whole.antennas, whole.symbols) != (whole.antennas, pilot_symbols):
+            raise InputError(
+                f"the observation has shape {shape}, with all {whole.symbols} symbols: send the LS "
+                f"estimates at the pilots, (batch, slot, {whole.antennas}, {pilot_symbols}, "
+                f"{whole.pilot_index.shape[1]}), or give this received grid's settings as dmrs"
+            )
+        if shape[2:-1] == (whole.antennas, pilot_symbols) and periodic:
             periods, extra = divmod(shape[-1], len(self.pilots.offsets))
             width = periods * self.pilots.period
             other_band = shape[-1] != whole.pilot_index.shape[1]

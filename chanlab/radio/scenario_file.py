@@ -11,7 +11,7 @@ from chanlab.errors import InputError, NotFoundError, TooLargeError, suggest
 from chanlab.radio.block.scenario import BlockScenario
 from chanlab.radio.plain_yaml import read_yaml
 from chanlab.radio.scenario import AnyScenario, Scenario
-from chanlab.radio.spec import describe
+from chanlab.radio.spec import check_name, describe
 
 MAX_BYTES = 2**20
 _PRESETS = Path(__file__).with_name("presets")
@@ -41,7 +41,8 @@ def load_scenario(reference: str | Path) -> AnyScenario:
     except OSError as error:
         raise InputError(f"cannot read the scenario {path}: {error.strerror}") from None
     try:
-        return parse_scenario({"name": path.stem} | _read_fields(content))
+        fields = _read_fields(content)
+        return parse_scenario(fields if "name" in fields else {"name": _name_of(path)} | fields)
     except InputError as error:
         raise type(error)(f"{path.name}: {error}") from None
 
@@ -55,6 +56,13 @@ def parse_scenario(fields: Mapping[str, Any]) -> AnyScenario:
         return _WAVEFORMS[waveform].model_validate({**fields, "waveform": waveform})
     except ValidationError as error:
         raise InputError(describe(error)) from None
+
+
+def _name_of(path: Path) -> str:
+    try:
+        return check_name(path.stem)
+    except InputError as error:
+        raise InputError(f"add a key `name`, since the file's own will not do: {error}") from None
 
 
 def _read_fields(content: bytes) -> dict[str, Any]:

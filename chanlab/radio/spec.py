@@ -45,6 +45,8 @@ def describe(error: ValidationError) -> str:
     problem = first["msg"].removeprefix("Value error, ")
     if first["type"] != "value_error" and isinstance(first["input"], str | int | float):
         problem += f" (got {first['input']!r:.60})"
+    if first["type"].endswith("_parsing") and re.search(r"\d ?[,:] ?-?\d", str(first["input"])):
+        problem += "; write a list as [0, 10, 20], and decimals with a point"
     # The tags of unions are written <tag>; they and "choices" are no keys that the user wrote.
     keys = [str(key) for key in first["loc"] if key != "choices" and not str(key).startswith("<")]
     where = ".".join(keys)

@@ -86,6 +86,28 @@ def test_any_way_of_writing_gives_the_same_scenario(read, old, new):
     assert read(edited(old, new)) == read(TEXT)
 
 
+def test_unused_subcarriers_may_be_ranges(read):
+    grid = read(edited("scs_khz: 30", "unused_subcarriers: [11, 2-4]")).grid
+    assert grid.unused_subcarriers == (2, 3, 4, 11)
+
+
+def test_a_file_whose_name_is_no_name_needs_the_key(tmp_path):
+    path = tmp_path / "tdl 3.5ghz.yaml"
+    path.write_bytes(TEXT.encode())
+    with pytest.raises(InputError, match="add a key `name`"):
+        load_scenario(path)
+    path.write_bytes(f"name: tdl\n{TEXT}".encode())
+    assert load_scenario(path).name == "tdl"
+
+
+def test_a_whole_grid_is_not_taken_for_the_pilots_of_a_wider_band():
+    demo = load_scenario("demo")
+    with pytest.raises(InputError, match=r"\(batch, slot, 2, 2, 16\), or .* dmrs"):
+        demo.layout_for((1, 1, 2, 14, 48))
+    with pytest.raises(InputError, match=r"expected \(batch, slot, 2, 2, 16\)"):
+        demo.layout_for((1, 1, 3, 2, 48))
+
+
 def test_text_stays_text(read):
     scenario = read(edited("Büro", "no\nname: 007"))
     assert (scenario.name, scenario.description) == ("007", "no")
@@ -102,6 +124,9 @@ def test_text_stays_text(read):
         ("100\n", "1:30\n", "number"),
         ("100\n", "1e999\n", "finite"),
         ("3.5", "3.5e9", "channel.carrier_ghz: 3.5e.09 .* the unit is GHz"),
+        ("scs_khz: 30", "scs_khz: 30000", "grid.scs_khz.*the unit is kHz"),
+        ("[-5, 10]", "0:5:20", r"write a list as \[0, 10, 20\]"),
+        ("scs_khz: 30", "unused_subcarriers: [11-2]", "'11-2' is not an index or a range"),
         ("3.5", "3,5", "number.*3,5"),
         ("120", "1e5", "beyond the subcarrier spacing"),
         ("min: 3", "min: -3", "-3 km/h is negative"),
