@@ -34,6 +34,8 @@ Reader = Callable[[Path, Scratch, ExitStack], list[Variable]]
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
 _SUFFIXES = (*_BINARY_SUFFIXES, ".csv", ".tsv", ".txt")
+_MAGNITUDE, _PHASE = re.compile("(?i)(?<!i)mag|amp|abs"), re.compile("(?i)pha|ang|arg|phi")
+_COLUMNS_OF_A_MEMBER = 16  # in a folder of wider tables, only `table` is offered
 # What the parsers raise on bytes that make no sense.
 _DAMAGE = (
     *(ValueError, TypeError, LookupError, ArithmeticError, RuntimeError, SyntaxError, TokenError),
@@ -134,7 +136,7 @@ def _read_folder(folder: Path, scratch: Scratch, resources: ExitStack) -> list[V
     if others and others[0][1] > 1:
         raise InputError(f"it holds both {suffix} and {others[0][0]} files: keep one kind")
     visible.sort(key=lambda path: natural_order(path.name))
-    members, notes = {}, []
+    members, notes, listed = {}, [], set[str]()
     if skipped := [path.name for path in visible if path.suffix.lower() != suffix]:
         notes.append(
             f"{len(skipped)} entries are not {suffix} files and are left out: {skipped[:3]}"
@@ -143,12 +145,15 @@ def _read_folder(folder: Path, scratch: Scratch, resources: ExitStack) -> list[V
         if path.suffix.lower() == suffix:
             # Each file is opened again when it is loaded: there may be more than can stay open.
             with ExitStack() as briefly:
+                file = open_file(path, scratch, briefly)
+                narrow = file.format == "CSV" and len(file.variables) <= _COLUMNS_OF_A_MEMBER
                 members[f"{path.name}:"] = [
-                    replace(variable, load=partial(_load_from, path, variable.name, scratch))
-                    for variable in open_file(path, scratch, briefly).listed
+                    replace(each, load=partial(_load_from, path, each.name, scratch), listed=True)
+                    for each in (file.variables.values() if narrow else file.listed)
                 ]
+                listed |= {each.name for each in file.listed}
     stacked = stack_members(members, (len(members),), scratch)
-    return [replace(variable, notes=(*variable.notes, *notes)) for variable in stacked]
+    return [replace(v, notes=(*v.notes, *notes), listed=v.name in listed) for v in stacked]
 
 
 def _load_from(path: Path, name: str, scratch: Scratch) -> Parts:
@@ -173,6 +178,11 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _from_parts(name: str, real: Variable, imag: Variable) -> Variable:
+    if _MAGNITUDE.search(real.name) and _PHASE.search(imag.name):
+        raise InputError(
+            f"{name} looks like magnitude and phase, and would be read as real and imaginary "
+            "parts: save magnitude * exp(1j * phase)"
+        )
     for part in (real, imag):
         if part.is_complex or part.is_text:
             raise InputError(f"{name} names real and imaginary parts, but {part.name} is not real")

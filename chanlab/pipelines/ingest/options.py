@@ -10,7 +10,7 @@ from chanlab.errors import InputError
 from chanlab.pipelines.ingest.axes import ARRAY_AXES, Grids
 from chanlab.pipelines.ingest.variable import show_shape
 from chanlab.radio.layout import SUBCARRIERS_PER_RB
-from chanlab.radio.scenario import Pilots, Scenario
+from chanlab.radio.scenario import Pilots, Scenario, check_spacing
 from chanlab.radio.scenario_file import parse_scenario
 from chanlab.radio.spec import check_name
 
@@ -44,6 +44,8 @@ class ImportOptions:
 
     def __post_init__(self) -> None:
         check_name(self.name)
+        if self.scs_khz is not None:
+            check_spacing(self.scs_khz)
         mistakes = {
             "--received and --sent go together": bool(self.received) != bool(self.sent),
             "give --ls, or --received with --sent, but not both": self.ls and self.received,

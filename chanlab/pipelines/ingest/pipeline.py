@@ -22,6 +22,7 @@ from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.ranges import show_ranges
 from chanlab.radio.scenario import Scenario
+from chanlab.radio.scenario_file import preset_names
 
 OnProgress = Callable[[str, float], None]
 _SLOT_SYMBOLS = 14
@@ -72,11 +73,12 @@ def _write(
             pilots = recording.read(start, values, power)
             shards.write_shard(folder, index, shards.canonical(pilots), "pilots")
 
-    findings = survey.findings(recording.finite if recording else None)
+    power = np.concatenate(powers)
+    findings = survey.findings(*((recording.finite, recording.lost(power)) if recording else ()))
     splits, repeats, leaks = deal(sketches.joined(), groups, findings, scenario.seed)
     warnings = [*_assumptions(sources, scenario), *findings.warnings, *leaks]
     if recording:
-        noise_var = recording.noise_var(np.concatenate(powers), splits, warnings)
+        noise_var = recording.noise_var(power, splits, warnings)
         shards.write_recording(folder, layout, noise_var)
         snr_db = shards.recorded_snr_db(noise_var, splits)
         scenario = scenario.model_copy(update={"snr_db": (snr_db,)})
@@ -90,6 +92,8 @@ def _assumptions(sources: Sources, scenario: Scenario) -> list[str]:
         notes.append(f"the subcarrier spacing is taken as {DEFAULT_SCS_KHZ:g} kHz: see --scs-khz")
     if grid.subcarriers == _SLOT_SYMBOLS < grid.symbols:
         notes.append(f"{grid.symbols} symbols of 14 subcarriers: are those two axes swapped?")
+    if scenario.name in preset_names():
+        notes.append(f"in this workspace, {scenario.name} now means this data and not the preset")
     if layout.scattered:
         notes.append(
             "the pilots are scattered: families that need them on a grid see each pilot "

@@ -19,11 +19,14 @@ _CHANCE = 12
 _FAINT_DB = -20  # a sample against the median one
 _EMPTY_DB, _WEAK_DB, _STRONG_DB = -28, -12, 15  # a subcarrier against the strong ones
 _FEWEST_FOR_BINS = 8
+# The coherence of neighbouring subcarriers: about 0.25 for 12 unrelated ones, near 1 in a channel.
+_ROUGH, _FEWEST_BINS_FOR_AXES = 0.35, 12
 _SHOWN_RANGES = 20
 _REASONS = {
     "non_finite": "hold NaN or infinity",
     "all_zero": "are all zero",
     "noise_only": "are white noise with no channel in them",
+    "not_received": "have recorded pilots that hold nothing of their channel",
 }
 
 
@@ -41,6 +44,7 @@ class Survey:
         self._bins, self._width = np.flatnonzero(layout.used), layout.subcarriers
         self._power: list[Real] = []
         self._coherence: list[Real] = []
+        self._across_band: list[Real] = []
         self._chance = 1.0
         self._mean = 0j  # summed over trajectories, each at unit power
         self._non_finite = np.zeros(len(self._bins), int)
@@ -62,12 +66,14 @@ class Survey:
         phase = unit / np.maximum(np.abs(unit), np.float32(1e-30))
         self._power.append(power)
         self._coherence.append(self._between_neighbours(phase))
+        steps = np.vecdot(phase[..., :-1], phase[..., 1:]).reshape(len(phase), -1)
+        self._across_band.append(np.abs(steps).mean(axis=1) / max(len(self._bins) - 1, 1))
         if sound.any():
             self._add_bins(values[sound, 0, 0, 0], unit[sound], phase[sound])
         return unit, power
 
-    def findings(self, observed: Mask | None = None) -> Findings:
-        """`observed` is False for trajectories whose recorded pilots are not finite."""
+    def findings(self, observed: Mask | None = None, lost: Mask | None = None) -> Findings:
+        """Of a recording: whose pilots are finite, and whose hold nothing of the channel."""
         power = np.concatenate(self._power)
         finite = np.isfinite(power) if observed is None else np.isfinite(power) & observed
         sound = finite & (power > 0)
@@ -80,6 +86,12 @@ class Survey:
             "noise_only": self._noise_only(power, sound, warnings),
         }
         usable = sound & ~left_out["noise_only"]
+        if lost is not None:
+            left_out["not_received"], usable = usable & lost, usable & ~lost
+            if not usable.any():
+                raise InputError("all recorded pilots are zero: check the pilot options")
+        if not warnings and len(self._bins) >= _FEWEST_BINS_FOR_AXES:
+            self._check_axes(usable, warnings)
         levels = np.percentile(to_db(power[usable]), [0, 50, 100]).round(1).tolist()
         summary: dict[str, Any] = {
             "format": FORMAT,
@@ -138,6 +150,13 @@ class Survey:
             return np.zeros_like(sound)
         faint = to_db(power) < to_db(np.median(power[structured])) + _FAINT_DB
         return sound & ~structured & (faint | (coherence < np.median(coherence[structured]) / 3))
+
+    def _check_axes(self, usable: Mask, warnings: list[str]) -> None:
+        if np.median(np.concatenate(self._across_band)[usable]) < _ROUGH:
+            warnings.append(
+                "neighbouring subcarriers are unrelated: check --axes, in which subcarrier may "
+                "have changed places with sample"
+            )
 
     def _suspicious_bins(self, total: int, warnings: list[str]) -> dict[str, str]:
         found = {"non_finite": self._non_finite > total / 2}

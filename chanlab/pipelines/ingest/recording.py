@@ -14,6 +14,7 @@ from chanlab.radio.arrays import Complex, Index, Real, energy, to_db
 from chanlab.radio.layout import PilotLayout
 
 _AXES = "[trajectory, slot, antenna, symbol, subcarrier]"
+_SURE = 5  # standard errors
 
 
 def pilot_mask(sources: Sources) -> Mask | None:
@@ -73,7 +74,9 @@ class Recording:
 
     def __post_init__(self) -> None:
         sources, options = self.sources, self.sources.options
-        self._values = sources.grids(options.ls or options.received or "")
+        self._values = sources.grids(
+            options.ls or options.received or "", may_be_packed=bool(options.ls)
+        )
         self._sent = sources.grids(options.sent, may_be_real=True) if options.sent else None
         mask, shape = self.layout.pilot_mask, self._values.shape
         # LS estimates may come without the grid around them: symbol by symbol, in order.
@@ -113,12 +116,26 @@ class Recording:
     def finite(self) -> Mask:
         return np.isfinite(np.concatenate(self._error))
 
+    def lost(self, power: Real) -> Mask:
+        """Trajectories whose pilots hold nothing of their channel, as after a missed packet."""
+        with np.errstate(all="ignore"):
+            cross, own = np.concatenate(self._gain).T
+            gain, own = cross / own, own.real
+            # What is left of the error once each trajectory is granted a gain of its own.
+            noise = np.concatenate(self._error) / power - np.abs(gain - 1) ** 2 * own / self._pilots
+            surely = (np.abs(gain) < 0.2) & (np.abs(gain - 1) ** 2 > _SURE**2 * noise / own)
+        # Where few have the right gain, the fault lies in the options, and has its own warning.
+        return surely if (np.abs(gain - 1) < 0.5).mean() >= 0.25 else gain == 0
+
+    @property
+    def _pilots(self) -> int:
+        return int(self.layout.pilot_mask.sum()) * self.sources.channels.shape[1]
+
     def noise_var(self, power: Real, splits: Index, warnings: list[str]) -> Real:
         """Relative to each trajectory's power; 0 for those that are left out."""
         usable = splits != EXCLUDED
         error, power = np.concatenate(self._error)[usable], power[usable]
-        pilots = self.layout.pilot_mask.sum() * self.sources.channels.shape[1]
-        measured = _measured(error, power, splits[usable] == 0, pilots)
+        measured = _measured(error, power, splits[usable] == 0, self._pilots)
         relative = np.zeros(len(splits))
         relative[usable] = measured if self._given is None else self._given[usable] / power
         if abs(gap := to_db(relative[usable].mean()) - to_db(measured.mean())) > 1:
@@ -128,7 +145,7 @@ class Recording:
             )
         cross, own = np.concatenate(self._gain)[usable].sum(axis=0)
         gain = cross / own if own else 0
-        if abs(gain - 1) > 0.1 + 4 * np.sqrt(measured.mean() / (pilots * len(error))):
+        if abs(gain - 1) > 0.1 + 4 * np.sqrt(measured.mean() / (self._pilots * len(error))):
             warnings.append(
                 f"the LS estimates are {abs(gain):.3g} times the truth, turned by "
                 f"{np.angle(gain, deg=True):.0f} degrees, where 1 and 0 are expected: check the "

@@ -35,13 +35,15 @@ class Sources:
         if samples % slots:
             self.notes.append(f"the last {samples % slots} samples fill no trajectory: left out")
 
-    def grids(self, reference: str, *, may_be_real: bool = False) -> Grids:
+    def grids(
+        self, reference: str, *, may_be_real: bool = False, may_be_packed: bool = False
+    ) -> Grids:
         """VAR or VAR@AXES. Without axes, they are those of the channels, in the same order."""
         name, _, axes = (
             (reference, "", "") if self._is_file(reference) else reference.partition("@")
         )
         variable = self._variable(name)
-        named = name_axes(variable, axes or self._axes_like_channels(variable))
+        named = name_axes(variable, axes or self._axes_like_channels(variable, may_be_packed))
         grids = Grids(variable, named)
         if not may_be_real:
             self._require_complex(grids)
@@ -93,7 +95,7 @@ class Sources:
     def _open(self, path: str) -> DataFile:
         return open_file(Path(path).expanduser(), self.file.scratch, self.resources)
 
-    def _axes_like_channels(self, variable: Variable) -> str:
+    def _axes_like_channels(self, variable: Variable, may_be_packed: bool) -> str:
         entries, shape = self.options.axes.split(","), self.channels.variable.shape
         named = [(entry, size) for entry, size in zip(entries, shape, strict=True) if size > 1]
         sizes = _long(variable.shape)
@@ -101,6 +103,9 @@ class Sources:
         if len(found := list(islice(fits, 2))) == 1:
             names = (entry for entry, _ in found[0])
             return ",".join(next(names) if size > 1 else "_" for size in variable.shape)
+        samples = self.channels.size("sample")
+        if may_be_packed and len(variable.shape) == 2 and variable.shape.count(samples) == 1:
+            return ",".join("sample" if n == samples else "subcarrier" for n in variable.shape)
         if len(variable.shape) == len(shape):
             return self.options.axes
         raise InputError(

@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -125,7 +126,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _first_data_row(head: list[Row]) -> int:
-    """Titles, comments and headings come first. pandas heads its columns 0, 1, 2, ..."""
+    """Titles, comments and headings come first. Headings may be numbers, as pandas' 0, 1, 2."""
     for index, (_, cells) in enumerate(head):
         filled = [cell for cell in cells if cell]
         # Without the empty corner above its index, only the other rows can tell that from data.
@@ -133,9 +134,29 @@ def _first_data_row(head: list[Row]) -> int:
         counts = filled == [str(n) for n in range(len(filled))]
         counts &= not cells[0] or (len(filled) > 2 and not whole)
         comment = cells[0].startswith(("#", "%")) and cells[0].lower() not in _MISSING
-        if any(map(_is_number, filled)) and not (counts or comment):
+        axis = index + 1 < len(head) and _is_axis(filled, head[index + 1][1])
+        if any(map(_is_number, filled)) and not (counts or axis or comment):
             return index
     raise InputError("it is text, but no row of numbers comes in its first 20 lines")
+
+
+def _is_axis(cells: list[str], below: list[str]) -> bool:
+    """Whether a row names subcarriers by index or frequency, which the row below does not."""
+
+    def steps(row: list[str]) -> NDArray[Any]:
+        return np.diff([_number(cell).real for cell in row if _is_number(cell)])
+
+    def even(row: list[str]) -> bool:
+        between = steps(row)  # with some gaps, as at DC
+        return len(between) > 2 and np.isclose(between, np.median(between), 1e-9, 0).mean() >= 0.75
+
+    if _has_imaginary(cells) or len(steps(cells)) < 2 or not (steps(cells) > 0).all():
+        return False
+    return not even(below) and (_has_imaginary(below) or even(cells))
+
+
+def _has_imaginary(cells: list[str]) -> bool:
+    return bool(re.search(r"[\d.* ][ijIJ]\b", " ".join(cells)))
 
 
 @dataclass
@@ -183,7 +204,7 @@ class _Table:
                 f"line {line}: {bad[:40]!r} is not a number such as 1.5, 1,5, 2e-3 or 1+2i"
             ) from None
         text = " ".join(chosen)
-        self.is_complex = self.is_complex or bool(re.search(r"[\d.* ][ijIJ]\b", text))
+        self.is_complex = self.is_complex or _has_imaginary(chosen)
         for mark in ".,":
             if mark in text and mark not in self.marks:
                 cell = next(cell for cell in chosen if mark in cell)
@@ -200,8 +221,9 @@ class _Table:
                 "decimals: save the numbers without thousands separators"
             )
         values = values if self.is_complex else values.real
+        odd = self._odd_columns(values)
         columns = [
-            _array(self.names[column], values[:, place])
+            _array(self.names[column], values[:, place].real if place in odd else values[:, place])
             for place, column in enumerate(self.numbers)
         ]
         texts = [
@@ -209,26 +231,55 @@ class _Table:
             for column, words in self.words.items()
         ]
         singles = [replace(variable, listed=False) for variable in columns + texts]
-        return [*singles, self._whole(values)]
+        return [*singles, self._whole(values, odd)]
 
-    def _whole(self, values: NDArray[Any]) -> Variable:
-        first, notes = self.names[self.numbers[0]], []
-        counts = len(values) > 2 and bool((np.diff(values[:, 0]) == 1).all())
+    def _odd_columns(self, values: NDArray[Any]) -> list[int]:
+        """Those that seem to hold a time, a level or an index: real, and headed like no other."""
+        stems = [re.sub(r"[-+.\d]+", "", self.names[column]) for column in self.numbers]
+        counts = Counter(stems)
+        odd = [place for place, stem in enumerate(stems) if counts[stem] == 1]
+        if self.is_complex:
+            return [place for place in odd if not values[:, place].imag.any()]
+        return odd if len(odd) < len(stems) / 2 else []
+
+    def _whole(self, values: NDArray[Any], odd: list[int]) -> Variable:
+        names, notes = [self.names[column] for column in self.numbers], []
         stems = [re.sub(r"\d+", "", name) for name in self.names]
-        if counts and self.headed and values.shape[1] > 1 and stems.count(stems[0]) == 1:
-            values = values[:, 1:]
-            notes.append(f"the column {first!r} counts the rows and is left out")
+        counts = len(values) > 2 and bool((np.diff(values[:, 0]) == 1).all())
+        start, stop = 0, len(names)
+        if counts and self.headed and stop > 1 and stems.count(stems[0]) == 1:
+            start = 1
+            notes.append(f"the column {names[0]!r} counts the rows and is left out")
+        # Beside complex columns, a real one at either end is surely no channel.
+        inside = [place for place in range(start, stop) if place not in odd]
+        if self.is_complex and inside:
+            if outside := names[start : inside[0]] + names[inside[-1] + 1 :]:
+                notes.append(f"real columns beside the complex ones are left out: {_list(outside)}")
+            start, stop = inside[0], inside[-1] + 1
+        values = values[:, start:stop]
+        doubtful = [place for place in odd if start <= place < stop]
+        if self.is_complex and not self.headed and len(values) > 2:
+            real = values.real.any(axis=0) & ~values.imag.any(axis=0)
+            doubtful = (start + np.flatnonzero(real)).tolist()
+        if doubtful:
+            listing = _list([names[place] for place in doubtful])
+            notes.append(f"columns unlike the others are read as channel values too: {listing}")
         if len(values) > 2 and values[-1].any() and _is_total(values):
             raise InputError("its last row is the sum of the others: remove that row")
         numbered = [(re.sub(r"\d+", "", name), natural_order(name)) for name in self.names]
-        if self.headed and sorted(numbered, key=lambda pair: pair[0]) != sorted(numbered):
+        if _is_number(names[-1]):
+            first = ", ".join([name for name in names if _is_number(name)][:3])
+            notes.append(f"the first row, {first}, ..., is taken for headings")
+        elif self.headed and sorted(numbered, key=lambda pair: pair[0]) != sorted(numbered):
             notes.append("the headings are not in numerical order; columns are read as they stand")
-        if self.names[-1] == str(len(self.names) - 1):
-            notes.append("the first row, 0, 1, 2, ..., is taken for headings")
         if self.words:
-            names = ", ".join(repr(self.names[column]) for column in self.words)
-            notes.append(f"columns without numbers are left out: {names}")
+            listing = _list([self.names[column] for column in self.words])
+            notes.append(f"columns without numbers are left out: {listing}")
         return replace(_array("table", values), notes=tuple(notes))
+
+
+def _list(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:12]))
 
 
 def _is_total(values: NDArray[Any]) -> bool:

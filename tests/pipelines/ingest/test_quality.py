@@ -111,6 +111,10 @@ def test_successive_samples_become_slots(checked, smooth, stored):
     assert warned(version, "the last 2 samples")
 
 
+def test_swapped_samples_and_subcarriers_draw_a_warning(checked, smooth):
+    assert warned(checked(smooth(60).swapaxes(0, 2))[0], "changed places with sample")
+
+
 def test_an_offset_draws_a_warning(checked, smooth):
     for count in (3, 50):
         assert warned(checked(0.5 + 0.01 * smooth(count))[0], "constant offset")

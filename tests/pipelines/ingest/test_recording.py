@@ -43,6 +43,7 @@ def test_every_way_to_give_a_recording_scores_the_recorded_pilots(
         {"received": "y", "sent": "x", "pilot_mask": "m"},
         {"received": "y", "sent": "p"},
         {"ls": "ls", "pilot_mask": "m"},
+        {"ls": "list", "pilot_mask": "m"},
         {
             "ls": "list@sample,subcarrier",
             "pilot_mask": str(save("a.npy", m=mask.T)) + "@subcarrier,symbol",
@@ -88,6 +89,25 @@ def test_antennas_that_share_one_received_grid(link, save, imported, scored):
     layout = batch.observation.layout
     assert layout.pilot_index[:, 0].tolist() == [1, 3]
     np.testing.assert_allclose(batch.observation.values, layout.at_pilots(batch.truth), atol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [0, 3e-7], ids=["zeros", "noise alone"])
+def test_missed_packets_are_named_and_left_out(noise, link, save, imported):
+    ls = link["y"] / link["x"]
+    ls[[4, 17, 18]] = noise * white_noise(np.random.default_rng(2), ls[:3].shape)
+    version = imported(
+        save("a.npz", h=link["h"], ls=ls, m=COMB), AXES, var="h", ls="ls", pilot_mask="m"
+    )
+    assert version.quality["not_received"] == {"count": 3, "samples": "4,17-18"}
+    assert version.scenario.snr_db == pytest.approx((10,), abs=0.3)
+
+
+def test_pilots_deep_in_noise_stay(link, save, imported):
+    ls = link["h"] + 5e-6 * white_noise(np.random.default_rng(2), link["h"].shape)
+    version = imported(
+        save("a.npz", h=link["h"], ls=ls, m=COMB), AXES, var="h", ls="ls", pilot_mask="m"
+    )
+    assert version.quality["not_received"]["count"] == 0
 
 
 def test_a_recording_that_does_not_match_its_truth_draws_warnings(link, save, imported):

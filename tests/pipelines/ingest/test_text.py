@@ -42,6 +42,39 @@ def test_a_row_counter_is_not_data(read):
     assert read(b"re0,re1\n0,2\n1,4\n2,6\n").shape == (3, 2)
 
 
+@pytest.mark.parametrize("heading", ["-2,-1,1", "1,2,3", "2412.0,2412.31,2412.63"])
+def test_headings_may_be_subcarriers_or_frequencies(heading, read):
+    assert np.array_equal(read(f"{heading}\n{PLAIN}".encode()), H)
+
+
+def test_over_real_values_only_even_steps_are_headings(read):
+    assert read(b"1,2,3,4\n0.5,0.1,0.3,0.2\n").shape == (1, 4)
+    assert read(b"0.1,0.2,0.4,0.5\n0.5,0.1,0.3,0.2\n").shape == (2, 4)
+    assert read(b"1,2,3,4\n2,3,4,5\n").shape == (2, 4)
+
+
+def test_a_time_or_a_level_is_no_subcarrier(read, tmp_path, opened):
+    content = b"time_s,sc0,sc1,rssi\n0.013,1j,2,-40\n0.063,3,4j,-41\n"
+    assert np.array_equal(read(content), [[1j, 2], [3, 4j]])
+    assert read(content, "rssi").dtype == float
+    for unsure in (b"0.5,1j,2j\n0.6,3j,4j\n0.8,5j,6j\n", b"time,re0,im0,re1,im1\n.5,9,2,8,1\n"):
+        (tmp_path / "a.csv").write_bytes(unsure)
+        assert "unlike the others" in opened(tmp_path / "a.csv").pick(None).notes[0]
+
+
+def test_a_folder_of_tables_is_read_by_heading(tmp_path, opened):
+    (tmp_path / "sweeps").mkdir()
+    for n in (1, 2):
+        (tmp_path / "sweeps" / f"{n}.csv").write_text(f"hz,re,im\n1e9,{n},3\n2e9,4,{n}\n")
+    variable = opened(tmp_path / "sweeps").pick("re,im")
+    assert np.array_equal(variable.load().joined(complex), [[1 + 3j, 4 + 1j], [2 + 3j, 4 + 2j]])
+
+
+def test_magnitude_and_phase_are_not_taken_for_parts(read):
+    with pytest.raises(InputError, match="magnitude and phase"):
+        read(b"Mag,Phase\n1,2\n3,4\n", "Mag,Phase")
+
+
 def test_headings_out_of_order_draw_a_note(tmp_path, opened):
     for heading, notes in (("re2,im2,re10,im10", 0), ("re10,im10,re2,im2", 1)):
         (tmp_path / "a.csv").write_text(f"{heading}\n1,2,3,4\n")
