@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from chanlab.radio.arrays import Complex, Real, energy
+from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Observation
 
 # Wide bands are cut into pieces of about this many pilots, which bounds the matrices.
@@ -29,16 +30,12 @@ def pilot_power(observation: Observation) -> Real:
 
 def estimate_noise_var(observation: Observation) -> Real:
     """The power of the pilots at delays that no channel reaches, [batch, slot]."""
-    values, layout = observation.values, observation.layout
+    values = observation.values
     total, dimensions = np.zeros(values.shape[:2]), 0
-    pieces = max(1, round(values.shape[-1] / _PIECE))
-    for antennas in [slice(None)] if layout.shares_pilots else range(layout.antennas):
-        positions = np.atleast_2d(layout.pilot_index[antennas])[0]
-        for piece in np.array_split(np.arange(len(positions)), pieces):
-            basis = _quiet_directions(tuple((positions[piece] - positions[piece[0]]).tolist()))
-            quiet = values[:, :, antennas][..., piece] @ basis
-            total += energy(quiet, 2)
-            dimensions += quiet[0, 0].size
+    for antennas, piece, basis in _pieces(observation.layout):
+        quiet = values[:, :, antennas][..., piece] @ basis
+        total += energy(quiet, 2)
+        dimensions += quiet[0, 0].size
     return running_mean(total / dimensions)
 
 
@@ -79,6 +76,18 @@ def fit_noise_var(values: Complex, energies: Real, prior: Real) -> Real:
         )
         noise_var = np.maximum(noise_var * ratio, least)
     return noise_var
+
+
+@lru_cache(maxsize=64)
+def _pieces(layout: PilotLayout) -> list[tuple[slice | int, slice, Complex]]:
+    """Antennas, a run of their pilots, and its quiet directions."""
+    count, found = layout.pilot_index.shape[1], []
+    for antennas in [slice(None)] if layout.shares_pilots else range(layout.antennas):
+        positions = np.atleast_2d(layout.pilot_index[antennas])[0]
+        for piece in np.array_split(np.arange(count), max(1, round(count / _PIECE))):
+            basis = _quiet_directions(tuple((positions[piece] - positions[piece[0]]).tolist()))
+            found.append((antennas, slice(piece[0], piece[-1] + 1), basis))
+    return found
 
 
 @lru_cache(maxsize=256)

@@ -93,4 +93,4 @@ class Draw(Section):
 
 def one_of(choices: Sequence[T], rng: np.random.Generator) -> T:
     """What `rng.choice` gives, without the array that it makes first."""
-    return choices[rng.integers(len(choices))] if len(choices) > 1 else choices[0]
+    return choices[int(rng.integers(len(choices)))] if len(choices) > 1 else choices[0]

@@ -99,6 +99,15 @@ def test_it_does_without_the_noise_variance(moving):
     assert blind.nmse_db - told.nmse_db < 0.5
 
 
+@pytest.mark.parametrize("claimed", [0, 0.01])
+def test_a_noise_variance_that_the_pilots_contradict_does_no_harm(moving, claimed):
+    model, _, test = moving
+    batch = next(test.at_snr(10))
+    seen = batch.observation
+    misled = model.estimate(Observation(seen.values, seen.layout, claimed)).channel
+    assert error_db(misled, batch.truth) < error_db(model.estimate(seen).channel, batch.truth) + 0.5
+
+
 @pytest.mark.parametrize("snr_db", [0, 20])
 def test_the_error_variance_is_the_true_one(moving, snr_db):
     model, _, test = moving

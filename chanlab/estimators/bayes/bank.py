@@ -24,7 +24,8 @@ from chanlab.estimators.bayes.screen import Screen, resolves_paths
 from chanlab.radio.arrays import Complex, Index, Real
 from chanlab.radio.factored import Modes, Space, squared, time_modes
 from chanlab.radio.layout import PilotLayout
-from chanlab.radio.noise import fit_noise_var, signal_power
+from chanlab.radio.noise import estimate_noise_var, fit_noise_var, running_mean, signal_power
+from chanlab.radio.observation import Observation
 
 # The power's prior: an inverse gamma about the measured power, worth this many modes.
 _POWER_PRIOR = 2.0
@@ -35,6 +36,7 @@ _SPARSE_LOG_PRIOR = -2.0
 # Paths are looked for when the best profile is this many standard deviations from fitting.
 _MISFIT = 0.5
 _AUDIBLE = 30.0  # the SNR of a time mode, summed over the band
+_CONTRADICTS = 3.0  # times the given noise variance
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,18 @@ class Bank:
             prior = np.multiply.outer(dopplers.powers[0], space.powers)
             found.append(fit_noise_var(values, squared(modes)[..., prior > 0], prior[prior > 0]))
         return np.minimum(*found)
+
+    def believable(self, observation: Observation, noise_var: Real) -> Real:
+        """The given noise variance, raised where the pilots so far show several times as much.
+
+        Told of too little noise, the weakest modes would fit it and amplify it.
+        """
+        claimed = running_mean(noise_var)
+        doubtful = estimate_noise_var(observation) > _CONTRADICTS * claimed  # quick, and rough
+        if not doubtful.any():
+            return noise_var
+        ratio = self.estimate_noise(observation.values) / claimed
+        return noise_var * np.where(doubtful & (ratio > _CONTRADICTS), ratio, 1)
 
     def _rank(
         self, pilots: Complex, dopplers: _Dopplers, doppler: int

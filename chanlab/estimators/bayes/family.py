@@ -114,7 +114,8 @@ class Bayes(Estimator):
     def estimate_normalised(
         self, observation: Observation, noise_var: Real
     ) -> tuple[Complex, Real]:
-        return self._bank(observation.layout).estimate(observation.values, noise_var)
+        bank = self._bank(observation.layout)
+        return bank.estimate(observation.values, bank.believable(observation, noise_var))
 
     def _learn(
         self,

@@ -15,6 +15,7 @@ from chanlab.estimators.bayes import Bayes
 from chanlab.estimators.bayes import bank as original
 from chanlab.estimators.bayes.screen import _BINS_PER_FREEDOM, Screen
 from chanlab.estimators.portable.linear import Factor, signal_power
+from chanlab.estimators.portable.noise import estimate_noise_var, fit_noise_var, running_mean
 from chanlab.estimators.portable.paths import PortablePaths
 from chanlab.estimators.portable.scale import expand
 from chanlab.estimators.portable.split import Split, constant, padded
@@ -92,6 +93,7 @@ class PortableBayes:
         self._paths = PortablePaths(bank._paths) if bank._paths else None
 
     def __call__(self, values: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        noise_var = self._believable(Split.from_parts(values), noise_var)
         channels, variances, doppler = [], [], torch.zeros_like(noise_var[:, 0]).long()
         for slot in range(values.shape[1]):
             length, noise = min(slot + 1, len(self._windows)), noise_var[:, slot]
@@ -105,6 +107,20 @@ class PortableBayes:
         grid = (self._layout.antennas, self._layout.subcarriers)
         channel, error_var = (torch.stack(x, 1).unflatten(3, grid) for x in (channels, variances))
         return channel.transpose(2, 3), error_var.transpose(2, 3)
+
+    def _believable(self, pilots: Split, noise_var: Tensor) -> Tensor:
+        dopplers, found = self._bank._windows[0], []
+        rows = Split.of(dopplers.analysis[0]) @ pilots.map(lambda p: p.transpose(2, 3).flatten(3))
+        rows = rows.map(lambda part: part.unflatten(3, (self._layout.antennas, -1)))
+        for space in self._bank._spaces[0][:2]:
+            across = Factor.of(space.antenna) if space.antenna else None
+            own = _Spaces(across, Factor.of(space.frequency))
+            prior = np.multiply.outer(dopplers.powers[0], space.powers).ravel()
+            found.append(fit_noise_var(pilots, own.analyse(rows).squared().flatten(2), prior))
+        claimed = running_mean(noise_var)
+        ratio = torch.minimum(*found) / claimed
+        doubt = torch.minimum(ratio, estimate_noise_var(pilots, self._layout) / claimed)
+        return noise_var * torch.where(doubt > original._CONTRADICTS, ratio, 1.0)
 
     def _spaces(self, correlation: Tensor, profile: Tensor) -> _Spaces:
         if self._antenna:

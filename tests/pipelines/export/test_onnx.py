@@ -92,10 +92,11 @@ def test_the_file_matches_at_batch_sizes_1_and_3(case, fitted, tmp_path):
     for count in (1, 3):
         seen = observed(model.scenario, count)
         assert_matches(session.run(None, feed(seen)), model, seen)
-    # Paths that nearly meet leave the original of bayes itself unsure in the fourth digit.
-    seen = observed(model.scenario, 3, echo=True)
-    channel, error_var = session.run(None, feed(seen))
-    assert difference(model, seen, from_parts(channel), error_var) < 1e-3
+    # Paths that nearly meet, or too little noise, leave bayes itself unsure in the fourth digit.
+    understated = Observation(seen.values, seen.layout, seen.noise_var / 10)
+    for hard in (understated, observed(model.scenario, 3, echo=True)):
+        channel, error_var = session.run(None, feed(hard))
+        assert difference(model, hard, from_parts(channel), error_var) < 1e-3
     ends = session.get_inputs() + session.get_outputs()
     assert [end.name for end in ends] == ["pilots", "noise_var", "channel", "error_var"]
     assert all(end.type == "tensor(float)" and end.shape[0] == "batch" for end in ends)
