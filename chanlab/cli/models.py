@@ -89,7 +89,7 @@ def show_leaderboard(models: Sequence["Model"], as_json: bool, everything: bool 
     gap = f"to {ranked[0].limit_kind or 'limit'}"
     rows = [
         (
-            model.family + (" *" if model.champion else ""),
+            model.family + (" *" if model.champion else " (withdrawn)" if model.withdrawn else ""),
             model.version,
             f"{model.nmse_db:.2f}",
             "{:.1f} to {:.1f}".format(*model.nmse_interval_db),
@@ -101,6 +101,8 @@ def show_leaderboard(models: Sequence["Model"], as_json: bool, everything: bool 
     ]
     columns = ["family", "version", "NMSE", "95%", gap, "ms/slot", "parameters"]
     print_table(columns, rows, f"{ranked[0].dataset}: test data, dB; * is the champion")
+    if ranked[0].limit_kind == "reference":
+        print("The reference is told each channel's statistics; here that is no strict limit.")
     for model in ranked:
         if model.champion:
             _show_champion(model, as_json=False)

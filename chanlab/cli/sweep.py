@@ -10,6 +10,7 @@ import typer
 from chanlab.cli.models import open_registry, show_leaderboard
 from chanlab.cli.options import ScenarioName, duration, positive
 from chanlab.cli.output import AsJson, messages, progress_bar
+from chanlab.errors import InputError
 
 if TYPE_CHECKING:
     from chanlab.pipelines.sweep import SweepOptions
@@ -59,7 +60,12 @@ def sweep(
     from chanlab.pipelines.sweep import SweepOptions
 
     if metrics:
-        metrics.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            metrics.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"--metrics: cannot make the folder {metrics.parent}: {error.strerror}"
+            ) from None
     options = SweepOptions(
         families=tuple(name.strip() for name in families.split(",") if name.strip()),
         trials=trials,
@@ -80,8 +86,12 @@ def run_sweep(scenario: str, options: "SweepOptions", started: float) -> list["M
     from chanlab.pipelines.sweep import sweep as search
     from chanlab.platform.workspace import Workspace
 
-    with progress_bar() as on_progress:
-        champion = search(Workspace(), scenario, options, on_progress, messages.print, started)
+    try:
+        with progress_bar() as on_progress:
+            champion = search(Workspace(), scenario, options, on_progress, messages.print, started)
+    except KeyboardInterrupt:
+        messages.print("Interrupted. Finished trials are kept, and the same command resumes.")
+        raise
     return open_registry().models(champion.scenario)
 
 

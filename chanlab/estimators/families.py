@@ -54,7 +54,8 @@ def _import_family(path: str) -> Family:
     try:
         family = getattr(import_module(module), attribute)
     except (ImportError, AttributeError, TypeError, ValueError) as error:
-        raise NotFoundError(f"cannot import the family {path!r}: {error}") from None
+        hint = "; install it, or add its folder to PYTHONPATH" * isinstance(error, ImportError)
+        raise NotFoundError(f"cannot import the family {path!r}: {error}{hint}") from None
     if not (isinstance(family, type) and issubclass(family, Estimator) and hasattr(family, "name")):
         raise InputError(f"{path!r} is not a family: subclass Estimator and set `name`")
     if check_name(family.name) != family.name:

@@ -94,16 +94,7 @@ class Wanted:
 
     def choose(self, models: Sequence[Model]) -> Model:
         """From one scenario's versions; NotFoundError says which constraint nothing meets."""
-        scenario = models[0].scenario
-        if self.version is None:
-            left = [model for model in comparable(models) if not model.withdrawn]
-        elif not (left := [model for model in models if model.version == self.version]):
-            raise NotFoundError(f"{scenario} has no model of version {self.version}")
-        if self.family is not None:
-            families = {model.family for model in left}
-            if not (left := [model for model in left if model.family == self.family.lower()]):
-                hint = suggest(self.family, families)
-                raise NotFoundError(f"{scenario} has no model of family {self.family!r}; {hint}")
+        scenario, left = models[0].scenario, self._named(models)
         for cost, most in (
             ("latency_ms", self.max_latency_ms),
             ("parameters", self.max_parameters),
@@ -117,3 +108,19 @@ class Wanted:
         if self.snr_db is None and (champion := next((m for m in left if m.champion), None)):
             return champion
         return min(left, key=lambda model: model.validation_at(self.snr_db))
+
+    def _named(self, models: Sequence[Model]) -> list[Model]:
+        """Those of the version and family asked for. Withdrawn ones, only if there is no other."""
+        scenario, family = models[0].scenario, self.family and self.family.lower()
+        if self.version is None:
+            found = comparable(models)
+        elif not (found := [model for model in models if model.version == self.version]):
+            raise NotFoundError(f"{scenario} has no model of version {self.version}")
+        if named := [model for model in found if family in (None, model.family)]:
+            return [model for model in named if not model.withdrawn] or named
+        if self.version is not None:
+            raise NotFoundError(
+                f"version {self.version} of {scenario} is {found[0].family}, not {self.family!r}"
+            )
+        hint = suggest(family or "", {model.family for model in found})
+        raise NotFoundError(f"{scenario} has no model of family {self.family!r}; {hint}")

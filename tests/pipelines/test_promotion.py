@@ -1,6 +1,9 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from chanlab.pipelines.sweep.finals import settle_champion
 from chanlab.pipelines.sweep.promotion import contest, judge
 from chanlab.radio import Errors
 from tests.cards import model
@@ -43,3 +46,14 @@ def test_the_winner_keeps_the_title_in_a_rematch():
     winner, reason = contest(models[0], None, models, errors)
     assert (winner.version, reason[:8]) == (3, "no worse")
     assert contest(winner, None, models, errors)[0] == winner
+
+
+def test_the_reason_names_a_better_model_that_is_too_slow():
+    models, errors = field((1.0, 1.0), (0.5, 4.0))
+    registry = SimpleNamespace(promote=lambda winner, reason: (winner.version, reason))
+    assert settle_champion(
+        registry, SimpleNamespace(validation_errors=errors), None, models, 2
+    ) == (
+        1,
+        "the best within 2 ms; version 2 (f2) is 3.01 dB better on validation data, and takes 4 ms",
+    )

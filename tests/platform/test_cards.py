@@ -27,6 +27,7 @@ MODELS = [
         (Wanted(max_parameters=0), 6),
         (Wanted(family="F5"), 5),
         (Wanted(version=1), 1),
+        (Wanted(family="f7"), 7),
     ],
 )
 def test_choosing(wanted, version):
@@ -38,6 +39,7 @@ def test_choosing(wanted, version):
     [
         (Wanted(max_latency_ms=0.05), "max_latency_ms=0.05; the least is 0.1"),
         (Wanted(family="f3", max_parameters=5), "max_parameters=5"),
+        (Wanted(family="f3", version=2), "version 2 of s is f2, not 'f3'"),
         (Wanted(family="other"), "no model of family 'other'"),
     ],
 )

@@ -15,7 +15,8 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", ["scenarios.md", "limit.md", "dmrs.md"])
-def test_the_first_python_example_runs(page, capsys):
+def test_the_first_python_example_runs(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec(blocks(page, "python")[0], {})
     printed = capsys.readouterr().out
     assert printed

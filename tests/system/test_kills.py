@@ -88,6 +88,7 @@ def test_a_stop_leaves_nothing_running(registry, tmp_path, send, stop):
         send(driver.pid, stop)
         said = driver.communicate(timeout=60)[1]
         assert not re.search("Traceback|SIGTERM received", said)
+        assert "the same command resumes" in said
         assert driver.returncode == 130
     assert not tracker.runs("tiny", "trial", "RUNNING")
     assert tracker.runs("tiny", "sweep")[0].info.status == "KILLED"

@@ -65,7 +65,9 @@ def sweep(
             on_progress("Timing and registering the finalists", 1.0)
             cap = options.max_latency_ms or float("inf")
             models = register_finalists(registry, records, cluster, data, _cards(studies), cap)
-            champion = settle_champion(registry, records, champion, models, cap)
+            before, champion = champion, settle_champion(registry, records, champion, models, cap)
+            outcome = "is unchanged" if champion == before else f"is version {champion.version}"
+            say(f"{plan.ended} trials have run, and the champion {outcome}.")
             records.log_card(records.sweep_id, champion)
             page = report(registry, found.name).encode()
             registry.tracker.log_files(records.sweep_id, {"report.html": page})

@@ -78,8 +78,15 @@ def settle_champion(
             f"{fastest:.3g} ms. The models are registered and the champion is unchanged"
         )
     holder, reason = champion or eligible[0], None
-    if champion is None:
+    best = best_first(model for model in models if not model.withdrawn)[0]
+    if champion is None and best == holder:
         reason = "the best on validation data, with no earlier champion to compare with"
+    elif champion is None:
+        reason = (
+            f"the best within {max_latency_ms:g} ms; version {best.version} ({best.family}) is "
+            f"{holder.validation_nmse_db - best.validation_nmse_db:.2f} dB better on validation "
+            f"data, and takes {best.latency_ms:.3g} ms"
+        )
     elif champion.latency_ms > max_latency_ms:
         holder = eligible[0]
         reason = f"the best within {max_latency_ms:g} ms, which version {champion.version} is not"
