@@ -4,22 +4,19 @@ import codecs
 import csv
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
-from numpy.typing import NDArray
 
-from chanlab.errors import InputError, TooLargeError
-from chanlab.pipelines.ingest.variable import Scratch, Variable, labels, natural_order, numeric
-
-Row = tuple[int, list[str]]  # the line number, and the cells
+from chanlab.errors import TooLargeError
+from chanlab.pipelines.ingest.cells import is_number
+from chanlab.pipelines.ingest.table import Row, Table, first_data_row
+from chanlab.pipelines.ingest.variable import Scratch, Variable
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,9 +27,6 @@ _MARKS = [
 _DELIMITERS = "\t;|, "  # a comma may be a decimal mark beside any of those before it
 _LINE_CHARACTERS = 2**25
 _LOOKAHEAD = 20
-_IMAGINARY = str.maketrans("iIJ\N{MINUS SIGN}\N{EN DASH}", "jjj--")
-_MISSING = {"", "na", "n/a", "#n/a", "null"}
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def text_encoding(start: bytes) -> str | None:
@@ -57,8 +51,8 @@ def read_text(path: Path, scratch: Scratch, resources: ExitStack) -> list[Variab
     with path.open(encoding=encoding, errors=errors) as file:
         rows = _rows(_lines(file))
         head = list(islice(rows, _LOOKAHEAD))
-        start = _first_data_row(head)
-        table = _Table.after(head[:start], head[start:])
+        start = first_data_row(head)
+        table = Table.after(head[:start], head[start:])
         pieces = (table.parse(*row).tobytes() for row in chain(head[start:], rows))
         values = scratch.spool(pieces).view(np.complex128).reshape(-1, len(table.numbers))
     return table.variables(values)
@@ -96,199 +90,6 @@ def _delimiter(lines: list[str]) -> str:
 
     def numbers_share(delimiter: str) -> tuple[bool, float]:
         cells = [cell for line in lines for cell in _cells(line, delimiter) if cell]
-        return len(cells) > len(lines), sum(map(_is_number, cells)) / max(len(cells), 1)
+        return len(cells) > len(lines), sum(map(is_number, cells)) / max(len(cells), 1)
 
     return max(_DELIMITERS, key=lambda mark: (min(numbers_share(mark)), mark != " "))
-
-
-def _number(cell: str) -> complex:
-    if cell.startswith("(") and not re.search("[ijIJ]", cell):
-        raise ValueError(cell)  # to a spreadsheet (1.5) is negative, and to Python it is not
-    try:
-        return complex(cell)
-    except ValueError:
-        if cell.lower() in _MISSING:
-            return complex("nan")
-    # Spaces may stand around a sign, but those between digits could hide two numbers.
-    text = re.sub(r"\s*([-+()]|[ij]$)\s*", r"\1", cell.lstrip("'").translate(_IMAGINARY))
-    if not re.search(r"\d|nan|jnf", text.lower()):  # a heading `i` is not the square root of -1
-        raise ValueError(cell)
-    text = text.replace("jnf", "inf").replace("+-", "-").replace("*j", "j").replace(",", ".")
-    return complex(text)
-
-
-def _is_number(cell: str) -> bool:
-    try:
-        _number(cell)
-    except ValueError:
-        return False
-    return cell.lower() not in _MISSING and cell.lower() != "j"
-
-
-def _first_data_row(head: list[Row]) -> int:
-    """Titles, comments and headings come first. Headings may be numbers, as pandas' 0, 1, 2."""
-    for index, (_, cells) in enumerate(head):
-        filled = [cell for cell in cells if cell]
-        # Without the empty corner above its index, only the other rows can tell that from data.
-        whole = any(cell.isdigit() for _, later in head[index + 1 :] for cell in later[1:])
-        counts = filled == [str(n) for n in range(len(filled))]
-        counts &= not cells[0] or (len(filled) > 2 and not whole)
-        comment = cells[0].startswith(("#", "%")) and cells[0].lower() not in _MISSING
-        axis = index + 1 < len(head) and _is_axis(filled, head[index + 1][1])
-        if any(map(_is_number, filled)) and not (counts or axis or comment):
-            return index
-    raise InputError("it is text, but no row of numbers comes in its first 20 lines")
-
-
-def _is_axis(cells: list[str], below: list[str]) -> bool:
-    """Whether a row names subcarriers by index or frequency, which the row below does not."""
-
-    def steps(row: list[str]) -> NDArray[Any]:
-        return np.diff([_number(cell).real for cell in row if _is_number(cell)])
-
-    def even(row: list[str]) -> bool:
-        between = steps(row)  # with some gaps, as at DC
-        return len(between) > 2 and np.isclose(between, np.median(between), 1e-9, 0).mean() >= 0.75
-
-    if _has_imaginary(cells) or len(steps(cells)) < 2 or not (steps(cells) > 0).all():
-        return False
-    return not even(below) and (_has_imaginary(below) or even(cells))
-
-
-def _has_imaginary(cells: list[str]) -> bool:
-    return bool(re.search(r"[\d.* ][ijIJ]\b", " ".join(cells)))
-
-
-@dataclass
-class _Table:
-    names: list[str]
-    numbers: list[int]  # which columns hold them
-    words: dict[int, list[str]]  # the other columns
-    headed: bool
-    is_complex: bool = False
-    # For each decimal mark, where it was first seen; and whether it could only be one.
-    marks: dict[str, str] = field(default_factory=dict)
-    surely_decimal: bool = False
-
-    @classmethod
-    def after(cls, above: list[Row], rows: list[Row]) -> "_Table":
-        width = max(_filled_width(cells) for _, cells in rows)
-        heading = above[-1][1] if above and _filled_width(above[-1][1]) == width else []
-        names = [name.lstrip("#% ") for name in heading[:width]] or [""] * width
-        distinct = [name if names.count(name) == 1 else "" for name in names]
-        columns = [[cell for _, row in rows for cell in row[c : c + 1]] for c in range(width)]
-        # One number makes a column numeric, so that a mistyped cell is an error, not a label.
-        numbers = [
-            column
-            for column, cells in enumerate(columns)
-            if any(_is_number(cell) or (cell and cell.lower() in _MISSING) for cell in cells)
-        ]
-        words: dict[int, list[str]] = {c: [] for c in range(width) if c not in numbers}
-        names = [name or f"column{c + 1}" for c, name in enumerate(distinct)]
-        return cls(names, numbers, words, bool(heading))
-
-    def parse(self, line: int, cells: list[str]) -> NDArray[Any]:
-        if len(cells) < len(self.names) or any(cells[len(self.names) :]):
-            raise InputError(
-                f"line {line} has {_filled_width(cells)} values where others have "
-                f"{len(self.names)}: is the file cut short, or is this line not data?"
-            )
-        for column, words in self.words.items():
-            words.append(cells[column])
-        chosen = [cells[column] for column in self.numbers]
-        try:
-            values = np.array(list(map(_number, chosen)))
-        except ValueError:
-            bad = next(c for c in chosen if not _is_number(c) and c.lower() not in _MISSING)
-            raise InputError(
-                f"line {line}: {bad[:40]!r} is not a number such as 1.5, 1,5, 2e-3 or 1+2i"
-            ) from None
-        text = " ".join(chosen)
-        self.is_complex = self.is_complex or _has_imaginary(chosen)
-        for mark in ".,":
-            if mark in text and mark not in self.marks:
-                cell = next(cell for cell in chosen if mark in cell)
-                self.marks[mark] = f"{cell!r} in line {line}"
-        self.surely_decimal = self.surely_decimal or any(
-            "," in cell and not _THOUSANDS.fullmatch(cell) for cell in chosen
-        )
-        return values
-
-    def variables(self, values: NDArray[Any]) -> list[Variable]:
-        if len(self.marks) > 1 or ("," in self.marks and not self.surely_decimal):
-            raise InputError(
-                f"a mark in {' and '.join(self.marks.values())} may separate thousands or "
-                "decimals: save the numbers without thousands separators"
-            )
-        values = values if self.is_complex else values.real
-        odd = self._odd_columns(values)
-        columns = [
-            _array(self.names[column], values[:, place].real if place in odd else values[:, place])
-            for place, column in enumerate(self.numbers)
-        ]
-        texts = [
-            labels(self.names[column], (len(words),), partial(np.array, words))
-            for column, words in self.words.items()
-        ]
-        singles = [replace(variable, listed=False) for variable in columns + texts]
-        return [*singles, self._whole(values, odd)]
-
-    def _odd_columns(self, values: NDArray[Any]) -> list[int]:
-        """Those that seem to hold a time, a level or an index: real, and headed like no other."""
-        stems = [re.sub(r"[-+.\d]+", "", self.names[column]) for column in self.numbers]
-        counts = Counter(stems)
-        odd = [place for place, stem in enumerate(stems) if counts[stem] == 1]
-        if self.is_complex:
-            return [place for place in odd if not values[:, place].imag.any()]
-        return odd if len(odd) < len(stems) / 2 else []
-
-    def _whole(self, values: NDArray[Any], odd: list[int]) -> Variable:
-        names, notes = [self.names[column] for column in self.numbers], []
-        stems = [re.sub(r"\d+", "", name) for name in self.names]
-        counts = len(values) > 2 and bool((np.diff(values[:, 0]) == 1).all())
-        start, stop = 0, len(names)
-        if counts and self.headed and stop > 1 and stems.count(stems[0]) == 1:
-            start = 1
-            notes.append(f"the column {names[0]!r} counts the rows and is left out")
-        # Beside complex columns, a real one at either end is surely no channel.
-        inside = [place for place in range(start, stop) if place not in odd]
-        if self.is_complex and inside:
-            if outside := names[start : inside[0]] + names[inside[-1] + 1 :]:
-                notes.append(f"real columns beside the complex ones are left out: {_list(outside)}")
-            start, stop = inside[0], inside[-1] + 1
-        values = values[:, start:stop]
-        doubtful = [place for place in odd if start <= place < stop]
-        if self.is_complex and not self.headed and len(values) > 2:
-            real = values.real.any(axis=0) & ~values.imag.any(axis=0)
-            doubtful = (start + np.flatnonzero(real)).tolist()
-        if doubtful:
-            listing = _list([names[place] for place in doubtful])
-            notes.append(f"columns unlike the others are read as channel values too: {listing}")
-        if len(values) > 2 and values[-1].any() and _is_total(values):
-            raise InputError("its last row is the sum of the others: remove that row")
-        numbered = [(re.sub(r"\d+", "", name), natural_order(name)) for name in self.names]
-        if _is_number(names[-1]):
-            first = ", ".join([name for name in names if _is_number(name)][:3])
-            notes.append(f"the first row, {first}, ..., is taken for headings")
-        elif self.headed and sorted(numbered, key=lambda pair: pair[0]) != sorted(numbered):
-            notes.append("the headings are not in numerical order; columns are read as they stand")
-        if self.words:
-            listing = _list([self.names[column] for column in self.words])
-            notes.append(f"columns without numbers are left out: {listing}")
-        return replace(_array("table", values), notes=tuple(notes))
-
-
-def _list(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:12]))
-
-
-def _is_total(values: NDArray[Any]) -> bool:
-    return values.shape[1] > 2 and np.allclose(values[-1], values[:-1].sum(axis=0), 1e-6, 0)
-
-
-def _array(name: str, values: NDArray[Any]) -> Variable:
-    return numeric(name, values.shape, values.dtype, lambda: values)
-
-
-def _filled_width(cells: list[str]) -> int:
-    return max((place + 1 for place, cell in enumerate(cells) if cell), default=0)

@@ -1,0 +1,34 @@
+"""The number in one cell of text: real or complex, in any locale's spelling."""
+
+import re
+
+_IMAGINARY = str.maketrans("iIJ\N{MINUS SIGN}\N{EN DASH}", "jjj--")
+MISSING = {"", "na", "n/a", "#n/a", "null"}
+
+
+def to_number(cell: str) -> complex:
+    if cell.startswith("(") and not re.search("[ijIJ]", cell):
+        raise ValueError(cell)  # to a spreadsheet (1.5) is negative, and to Python it is not
+    try:
+        return complex(cell)
+    except ValueError:
+        if cell.lower() in MISSING:
+            return complex("nan")
+    # Spaces may stand around a sign, but those between digits could hide two numbers.
+    text = re.sub(r"\s*([-+()]|[ij]$)\s*", r"\1", cell.lstrip("'").translate(_IMAGINARY))
+    if not re.search(r"\d|nan|jnf", text.lower()):  # a heading `i` is not the square root of -1
+        raise ValueError(cell)
+    text = text.replace("jnf", "inf").replace("+-", "-").replace("*j", "j").replace(",", ".")
+    return complex(text)
+
+
+def is_number(cell: str) -> bool:
+    try:
+        to_number(cell)
+    except ValueError:
+        return False
+    return cell.lower() not in MISSING and cell.lower() != "j"
+
+
+def has_imaginary(cells: list[str]) -> bool:
+    return bool(re.search(r"[\d.* ][ijIJ]\b", " ".join(cells)))
