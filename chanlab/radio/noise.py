@@ -28,11 +28,14 @@ def pilot_power(observation: Observation) -> Real:
     return energy(values, 2) / values[0, 0].size
 
 
-def estimate_noise_var(observation: Observation) -> Real:
-    """The power of the pilots at delays that no channel reaches, [batch, slot]."""
+def estimate_noise_var(observation: Observation, rough: bool = False) -> Real:
+    """The power of the pilots at delays that no channel reaches, [batch, slot].
+
+    A `rough` estimate looks at one piece of the band alone.
+    """
     values = observation.values
     total, dimensions = np.zeros(values.shape[:2]), 0
-    for antennas, piece, basis in _pieces(observation.layout):
+    for antennas, piece, basis in _pieces(observation.layout)[: 1 if rough else None]:
         quiet = values[:, :, antennas][..., piece] @ basis
         total += energy(quiet, 2)
         dimensions += quiet[0, 0].size

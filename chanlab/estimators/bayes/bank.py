@@ -135,7 +135,7 @@ class Bank:
         Told of too little noise, the weakest modes would fit it and amplify it.
         """
         claimed = running_mean(noise_var)
-        doubtful = estimate_noise_var(observation) > _CONTRADICTS * claimed  # quick, and rough
+        doubtful = estimate_noise_var(observation, rough=True) > _CONTRADICTS * claimed
         if not doubtful.any():
             return noise_var
         ratio = self.estimate_noise(observation.values) / claimed

@@ -15,7 +15,7 @@ from chanlab.estimators.bayes import Bayes
 from chanlab.estimators.bayes import bank as original
 from chanlab.estimators.bayes.screen import _BINS_PER_FREEDOM, Screen
 from chanlab.estimators.portable.linear import Factor, signal_power
-from chanlab.estimators.portable.noise import estimate_noise_var, fit_noise_var, running_mean
+from chanlab.estimators.portable.noise import fit_noise_var, rough_noise_var, running_mean
 from chanlab.estimators.portable.paths import PortablePaths
 from chanlab.estimators.portable.scale import expand
 from chanlab.estimators.portable.split import Split, constant, padded
@@ -119,7 +119,7 @@ class PortableBayes:
             found.append(fit_noise_var(pilots, own.analyse(rows).squared().flatten(2), prior))
         claimed = running_mean(noise_var)
         ratio = torch.minimum(*found) / claimed
-        doubt = torch.minimum(ratio, estimate_noise_var(pilots, self._layout) / claimed)
+        doubt = torch.minimum(ratio, rough_noise_var(pilots, self._layout) / claimed)
         return noise_var * torch.where(doubt > original._CONTRADICTS, ratio, 1.0)
 
     def _spaces(self, correlation: Tensor, profile: Tensor) -> _Spaces:

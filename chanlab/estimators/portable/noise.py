@@ -15,12 +15,10 @@ def running_mean(per_slot: Tensor) -> Tensor:
     return per_slot.cumsum(dim=1) / constant(counts)
 
 
-def estimate_noise_var(pilots: Split, layout: PilotLayout) -> Tensor:
-    energies = [
-        (pilots[:, :, antennas, ..., piece] @ Split.of(basis)).squared().flatten(2)
-        for antennas, piece, basis in original._pieces(layout)
-    ]
-    return running_mean(torch.cat(energies, dim=2).mean(dim=2))
+def rough_noise_var(pilots: Split, layout: PilotLayout) -> Tensor:
+    antennas, piece, basis = original._pieces(layout)[0]
+    quiet = pilots[:, :, antennas, ..., piece] @ Split.of(basis)
+    return running_mean(quiet.squared().flatten(2).mean(dim=2))
 
 
 def fit_noise_var(pilots: Split, energies: Tensor, prior: np.ndarray) -> Tensor:
