@@ -67,11 +67,11 @@ def best_of_each_family(cards: Iterable[CardT]) -> list[CardT]:
     return best_first({card.family: card for card in reversed(best_first(cards))}.values())
 
 
-def front(cards: Iterable[CardT]) -> list[CardT]:
+def front(cards: Iterable[CardT], step: float = _FRONT_STEP) -> list[CardT]:
     """The accuracy-latency front, most accurate first."""
     kept: list[CardT] = []
     for card in best_first(cards):
-        if not kept or card.latency_ms < _FRONT_STEP * kept[-1].latency_ms:
+        if not kept or card.latency_ms < step * kept[-1].latency_ms:
             kept.append(card)
     return kept
 

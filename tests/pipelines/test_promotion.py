@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from chanlab.pipelines.sweep.finals import settle_champion
+from chanlab.pipelines.sweep.finals import near_misses, settle_champion
 from chanlab.pipelines.sweep.promotion import contest, judge
 from chanlab.radio import Errors
 from tests.cards import model
@@ -57,3 +57,10 @@ def test_the_reason_names_a_better_model_that_is_too_slow():
         1,
         "the best within 2 ms; version 2 (f2) is 3.01 dB better on validation data, and takes 4 ms",
     )
+
+
+def test_models_just_past_the_latency_limit_get_timed_again():
+    entries = [(-25, 3.0), (-24, 1.4), (-23, 1.45), (-22, 1.1), (-21, 0.9), (-20, 1.05)]
+    cards = [model(version, *entry) for version, entry in enumerate(entries, 1)]
+    assert [card.version for card in near_misses(cards, 1)] == [2, 4]
+    assert not near_misses(cards, float("inf"))

@@ -1,14 +1,19 @@
 """After the search: time the finalists alone, register them and settle the champion."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import takewhile
 
 from chanlab.errors import ChanlabError
+from chanlab.pipelines.sweep.plan import CROWDING
 from chanlab.pipelines.sweep.promotion import contest
 from chanlab.pipelines.sweep.records import Records
 from chanlab.pipelines.trial import Data, rescore, time_alone
 from chanlab.platform.cards import Card, Model, best_first, best_of_each_family, front
 from chanlab.platform.cluster import Cluster, TaskError
+from chanlab.platform.files import Files
 from chanlab.platform.registry import Registry
+
+_NEAR_MISSES = 4
 
 
 def rescore_champion(
@@ -48,17 +53,35 @@ def register_finalists(
     ]
     registered = {model.run_id for model in models}
     field: list[Card] = [*models, *(card for card in cards if card.run_id not in registered)]
+    files: dict[str, Files] = {}
+
+    def timed_alone(wanted: Iterable[Card]) -> list[Card]:
+        """The field, with these timed again: parallel trials disturb each other's timing."""
+        new = {c.run_id: c for c in wanted if c.run_id not in registered and c.run_id not in files}
+        files.update({run_id: records.estimator_files(card) for run_id, card in new.items()})
+        task = new and cluster.submit(time_alone, data, [files[run_id] for run_id in new])
+        latencies = dict(zip(new, task.result() if task else [], strict=True))
+        for run_id, latency_ms in latencies.items():
+            records.tracker.log_metrics(run_id, {"latency_ms": latency_ms})
+        return [
+            card.model_copy(update={"latency_ms": latencies.get(card.run_id, card.latency_ms)})
+            for card in field
+        ]
+
+    field = timed_alone(near_misses(field, max_latency_ms))
     fast_enough = [card for card in field if card.latency_ms <= max_latency_ms]
     finalists = best_of_each_family(field) + best_of_each_family(fast_enough) + front(field)
-    new = list({c.run_id: c for c in finalists if c.run_id not in registered}.values())
-    files = [records.estimator_files(card) for card in new]
-    # Parallel trials disturb each other's timing; now nothing else is running.
-    latencies = cluster.submit(time_alone, data, files).result() if new else []
-    for card, its_files, latency_ms in zip(new, files, latencies, strict=True):
-        records.tracker.log_metrics(card.run_id, {"latency_ms": latency_ms})
-        timed = card.model_copy(update={"latency_ms": latency_ms})
-        models.append(registry.register(dataset.name, timed, its_files))
+    timed = {card.run_id: card for card in timed_alone(finalists)}
+    for run_id in dict.fromkeys(c.run_id for c in finalists if c.run_id not in registered):
+        models.append(registry.register(dataset.name, timed[run_id], files[run_id]))
     return models
+
+
+def near_misses(cards: Sequence[Card], max_latency_ms: float) -> list[Card]:
+    """A few that beat all within the latency limit, and may be within it when they run alone."""
+    better = takewhile(lambda card: card.latency_ms > max_latency_ms, best_first(cards))
+    near = [card for card in better if card.latency_ms <= CROWDING * max_latency_ms]
+    return front(near, step=1)[:_NEAR_MISSES]
 
 
 def settle_champion(

@@ -19,7 +19,7 @@ _FAILURES_IN_A_ROW = 3
 _PATIENCE = 4
 _GAIN_DB = 0.02
 # How much slower a model may seem while other trials run than it will when it is timed alone.
-_CROWDING = 1.5
+CROWDING = 1.5
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ class Plan:
         return needed < self._remaining() and not failing and not study.exhausted()
 
     def _scores(self, study: Study) -> list[float]:
-        cap = _CROWDING * (self._options.max_latency_ms or float("inf"))
+        cap = CROWDING * (self._options.max_latency_ms or float("inf"))
         return [
             card.validation_nmse_db if card.latency_ms <= cap else float("inf")
             for card in study.cards()
