@@ -31,7 +31,7 @@ from chanlab.simulators import limit_errors
 # The part of its budget in which a trial may be pruned: before it, curves say too little.
 _PRUNABLE = (0.2, 0.8)
 _PRUNING_MARGIN_DB = 0.1
-_TIMING_SECONDS = 0.1
+TIMING_SECONDS = 0.1
 _TIMED_TRAJECTORIES = 25
 
 
@@ -131,11 +131,11 @@ def score_limit(data: Data) -> Errors | None:
     return limit_errors(data.split("test"))
 
 
-def time_alone(data: Data, models: Sequence[Files]) -> list[float]:
-    return [_latency_ms(data, unpack_estimator(files)) for files in models]
+def time_alone(data: Data, models: Sequence[Files], seconds: float) -> list[float]:
+    return [_latency_ms(data, unpack_estimator(files), seconds) for files in models]
 
 
-def _latency_ms(data: Data, estimator: AnyEstimator) -> float:
+def _latency_ms(data: Data, estimator: AnyEstimator, seconds: float = TIMING_SECONDS) -> float:
     """The median time for one trajectory on the widest training layout, per slot, on one thread."""
     channels = data.split("train")
     widest = [layout for layout in channels.layouts if layout.covers(channels.conditions).any()][-1]
@@ -145,7 +145,7 @@ def _latency_ms(data: Data, estimator: AnyEstimator) -> float:
     times: list[float] = []
     with _threads(1):
         estimator.estimate(observations[0])  # fills its caches
-        while len(times) < 3 or sum(times) < _TIMING_SECONDS:
+        while len(times) < 3 or sum(times) < seconds:
             observation = observations[len(times) % len(observations)]
             started = time.perf_counter()
             estimator.estimate(observation)

@@ -60,7 +60,7 @@ def test_the_reason_names_a_better_model_that_is_too_slow():
 
 
 def test_models_just_past_the_latency_limit_get_timed_again():
-    entries = [(-25, 3.0), (-24, 1.4), (-23, 1.45), (-22, 1.1), (-21, 0.9), (-20, 1.05)]
+    entries = [(-25, 3.5), (-24, 1.9), (-23, 1.95), (-22, 1.1), (-21, 0.9), (-20, 1.05)]
     cards = [model(version, *entry) for version, entry in enumerate(entries, 1)]
     assert [card.version for card in near_misses(cards, 1)] == [2, 4]
     assert not near_misses(cards, float("inf"))

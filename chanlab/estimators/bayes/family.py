@@ -12,6 +12,7 @@ from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
 from chanlab.estimators.bayes import seeds
 from chanlab.estimators.bayes.bank import Bank, Hypotheses
 from chanlab.estimators.bayes.mixture import Mixture, learn_mixture, pick
+from chanlab.estimators.bayes.screen import resolves_paths
 from chanlab.estimators.lmmse import statistics
 from chanlab.estimators.lmmse.family import design_snr_db, nearest_spacing, other_shape
 from chanlab.estimators.lmmse.spectrum import DelaySpectrum
@@ -72,8 +73,11 @@ class Bayes(Estimator):
     @classmethod
     def search_space(cls, scenario: Scenario) -> SearchSpace:
         design_db = design_snr_db(scenario)
+        # Where profiles are screened, a small bank saves no time: it fits less often, and each
+        # misfit starts a search for paths.
+        fewest = 64 if resolves_paths(scenario.layout()) else 4
         space: SearchSpace = {
-            "profiles": IntRange(4, 256, log=True),
+            "profiles": IntRange(fewest, 256, log=True),
             "depth_db": FloatRange(design_db - 5, design_db + 20),
             "shortlist": IntRange(1, 12),
         }

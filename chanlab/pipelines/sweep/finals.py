@@ -7,13 +7,16 @@ from chanlab.errors import ChanlabError
 from chanlab.pipelines.sweep.plan import CROWDING
 from chanlab.pipelines.sweep.promotion import contest
 from chanlab.pipelines.sweep.records import Records
-from chanlab.pipelines.trial import Data, rescore, time_alone
+from chanlab.pipelines.trial import TIMING_SECONDS, Data, rescore, time_alone
 from chanlab.platform.cards import Card, Model, best_first, best_of_each_family, front
 from chanlab.platform.cluster import Cluster, TaskError
 from chanlab.platform.files import Files
 from chanlab.platform.registry import Registry
 
-_NEAR_MISSES = 4
+_NEAR_MISSES = 6
+# Times the latency limit. Beside parallel trials, a shared host can halve the speed for a while.
+_NEAR = 2 * CROWDING
+_NEAR_MISS_SECONDS = 0.4
 
 
 def rescore_champion(
@@ -55,11 +58,11 @@ def register_finalists(
     field: list[Card] = [*models, *(card for card in cards if card.run_id not in registered)]
     files: dict[str, Files] = {}
 
-    def timed_alone(wanted: Iterable[Card]) -> list[Card]:
+    def timed_alone(wanted: Iterable[Card], seconds: float) -> list[Card]:
         """The field, with these timed again: parallel trials disturb each other's timing."""
         new = {c.run_id: c for c in wanted if c.run_id not in registered and c.run_id not in files}
         files.update({run_id: records.estimator_files(card) for run_id, card in new.items()})
-        task = new and cluster.submit(time_alone, data, [files[run_id] for run_id in new])
+        task = new and cluster.submit(time_alone, data, [files[run_id] for run_id in new], seconds)
         latencies = dict(zip(new, task.result() if task else [], strict=True))
         for run_id, latency_ms in latencies.items():
             records.tracker.log_metrics(run_id, {"latency_ms": latency_ms})
@@ -68,10 +71,10 @@ def register_finalists(
             for card in field
         ]
 
-    field = timed_alone(near_misses(field, max_latency_ms))
+    field = timed_alone(near_misses(field, max_latency_ms), _NEAR_MISS_SECONDS)
     fast_enough = [card for card in field if card.latency_ms <= max_latency_ms]
     finalists = best_of_each_family(field) + best_of_each_family(fast_enough) + front(field)
-    timed = {card.run_id: card for card in timed_alone(finalists)}
+    timed = {card.run_id: card for card in timed_alone(finalists, TIMING_SECONDS)}
     for run_id in dict.fromkeys(c.run_id for c in finalists if c.run_id not in registered):
         models.append(registry.register(dataset.name, timed[run_id], files[run_id]))
     return models
@@ -80,8 +83,8 @@ def register_finalists(
 def near_misses(cards: Sequence[Card], max_latency_ms: float) -> list[Card]:
     """A few that beat all within the latency limit, and may be within it when they run alone."""
     better = takewhile(lambda card: card.latency_ms > max_latency_ms, best_first(cards))
-    near = [card for card in better if card.latency_ms <= CROWDING * max_latency_ms]
-    return front(near, step=1)[:_NEAR_MISSES]
+    near = [card for card in better if card.latency_ms <= _NEAR * max_latency_ms]
+    return front(near, step=1)[-_NEAR_MISSES:]
 
 
 def settle_champion(
