@@ -119,6 +119,26 @@ def test_the_error_variance_is_the_true_one(moving, snr_db):
     assert abs(to_db(claimed / true)) < 1
 
 
+def test_a_shortlist_of_one_is_not_overconfident_after_saving(tmp_path):
+    channel = {"model": "tdl", "profiles": ["TDL-A", "TDL-C"], "delay_spread_ns": [30, 600]}
+    channel["doppler_hz"] = 10
+    scenario = parse_scenario(
+        {"name": "x", "snr_db": [-10, 10], "grid": {"subcarriers": 144}, "channel": channel}
+    )
+    train, test = (ChannelSet.of(scenario, simulate(scenario, n, n)[0]) for n in (600, 200))
+    save_estimator(fitted(Bayes, train, {"shortlist": 1, "profiles": 24}), tmp_path / "model")
+    calibrated, raw = (load_estimator(tmp_path / "model") for _ in range(2))
+    raw.load_tensors({name: t for name, t in raw.tensors().items() if name != "calibration"})
+
+    def excess_db(model):
+        pairs = [(model.estimate(batch.observation), batch.truth) for batch in test.at_snr(-10)]
+        true = sum(np.sum(np.abs(found.channel - truth) ** 2) for found, truth in pairs)
+        return to_db(sum(found.error_var.sum() for found, _ in pairs) / true)
+
+    assert excess_db(raw) < -1
+    assert abs(excess_db(calibrated)) < 0.5
+
+
 def test_other_bands_and_their_limit(moving):
     model, rng = moving[0], np.random.default_rng(0)
     wider = model.scenario.layout(96, scs_khz=15)

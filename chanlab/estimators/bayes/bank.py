@@ -223,9 +223,9 @@ class Bank:
         parts = [(spaces[i], slice(ends[i] - sizes[i], ends[i])) for i in kept]
         weights = by_space[kept] / by_space[kept].sum()
         means = np.array([space.synthesise(mixed[:, part]).ravel() for space, part in parts])
-        mean = weights @ means
+        mean = np.dot(weights, means)  # with a single row, far quicker than @
         means -= mean
-        variance = weights @ squared(means)
+        variance = np.dot(weights, squared(means))
         for weight, (space, part) in zip(weights, parts, strict=True):
             variance += space.variance(weight * doubt[:, part]).ravel()
         return mean, variance, int(by_doppler.argmax())

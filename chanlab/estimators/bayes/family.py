@@ -11,6 +11,7 @@ from pydantic import Field
 from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
 from chanlab.estimators.bayes import seeds
 from chanlab.estimators.bayes.bank import Bank, Hypotheses
+from chanlab.estimators.bayes.calibration import Calibration, calibrate
 from chanlab.estimators.bayes.mixture import Mixture, learn_mixture, pick
 from chanlab.estimators.bayes.screen import resolves_paths
 from chanlab.estimators.lmmse import statistics
@@ -18,7 +19,7 @@ from chanlab.estimators.lmmse.family import design_snr_db, nearest_spacing, othe
 from chanlab.estimators.lmmse.spectrum import DelaySpectrum
 from chanlab.estimators.lmmse.statistics import Snapshots
 from chanlab.estimators.space import FloatRange, IntRange, SearchSpace, Value
-from chanlab.radio.arrays import Complex, Real, from_db
+from chanlab.radio.arrays import Complex, Real, expand, from_db
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.factored import root_of
 from chanlab.radio.layout import PilotLayout
@@ -95,6 +96,7 @@ class Bayes(Estimator):
         }
 
     def fit(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
+        can_calibrate = _timer(0.9 * (budget.seconds or np.inf))
         by_spacing = statistics.snapshots_by_spacing(train, self._slots, budget.seed)
         learned: Tensors = {}
         for layout, cuts in by_spacing.items():
@@ -104,12 +106,14 @@ class Bayes(Estimator):
             tensors = self._learn(layout, cuts, held_out, has_time)
             learned |= {f"{layout.scs_khz}/{name}": tensor for name, tensor in tensors.items()}
         self.load_tensors(learned)
+        self._calibration = calibrate(self.estimate, validation, can_calibrate)
 
     def tensors(self) -> Tensors:
-        return self._learned
+        return self._learned | {"calibration": np.array(self._calibration)}
 
     def load_tensors(self, tensors: Tensors) -> None:
-        self._learned = tensors
+        self._learned = dict(tensors)
+        self._calibration = Calibration(*np.ravel(self._learned.pop("calibration", ())).tolist())
         self._bank = lru_cache(maxsize=8)(self._build)
 
     def estimate_noise(self, observation: Observation) -> Real:
@@ -119,7 +123,10 @@ class Bayes(Estimator):
         self, observation: Observation, noise_var: Real
     ) -> tuple[Complex, Real]:
         bank = self._bank(observation.layout)
-        return bank.estimate(observation.values, bank.believable(observation, noise_var))
+        noise_var = bank.believable(observation, noise_var)
+        channel, error_var = bank.estimate(observation.values, noise_var)
+        error_var *= expand(self._calibration.factor(noise_var), error_var.ndim)
+        return channel, error_var
 
     def _learn(
         self,

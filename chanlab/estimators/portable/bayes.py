@@ -79,6 +79,7 @@ class _Library:
 class PortableBayes:
     def __init__(self, bayes: Bayes, layout: PilotLayout) -> None:
         self._layout, self._bank = layout, bayes._bank(layout)
+        self._calibration = bayes._calibration
         bank, grid = self._bank, self._bank._spaces
         self._correlations, self._profiles = len(grid), len(grid[0])
         across = [row[0].antenna for row in grid if row[0].antenna]
@@ -103,7 +104,8 @@ class PortableBayes:
             spaces, log_prior, snr = self._rank(pilots, dopplers.take(doppler))
             mean, variance, doppler = self._combine(pilots, dopplers, spaces, log_prior, snr)
             channels.append(mean.to_parts() * expand(noise.sqrt(), 4))
-            variances.append(variance * expand(noise, 3))
+            factor = (self._calibration.offset + self._calibration.slope * noise.clamp(max=1)).exp()
+            variances.append(variance * expand(factor * noise, 3))
         grid = (self._layout.antennas, self._layout.subcarriers)
         channel, error_var = (torch.stack(x, 1).unflatten(3, grid) for x in (channels, variances))
         return channel.transpose(2, 3), error_var.transpose(2, 3)
