@@ -46,7 +46,8 @@ def calibrate(
             found, used = estimate(batch.observation), batch.observation.layout.used
             true += squared(found.channel - batch.truth)[..., used].sum(dtype=np.float64)
             claimed += found.error_var[..., used].sum(dtype=np.float64)
-            shares.append(normalise(batch.observation)[0].noise_var)
+            power = normalise(batch.observation)[1]
+            shares.append(found.noise_var / np.where(power > 0, power, 1)[:, None])
         points.append((np.concatenate(shares).clip(0, 1).mean(), np.log(true / claimed)))
     share, excess = np.transpose(points)
     centred = share - share.mean()
