@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import takewhile
 
 from chanlab.errors import ChanlabError
-from chanlab.pipelines.sweep.plan import CROWDING
+from chanlab.pipelines.sweep.plan import WITHIN_REACH
 from chanlab.pipelines.sweep.promotion import contest
 from chanlab.pipelines.sweep.records import Records
 from chanlab.pipelines.trial import TIMING_SECONDS, Data, rescore, time_alone
@@ -14,8 +14,6 @@ from chanlab.platform.files import Files
 from chanlab.platform.registry import Registry
 
 _NEAR_MISSES = 6
-# Times the latency limit. Beside parallel trials, a shared host can halve the speed for a while.
-_NEAR = 2 * CROWDING
 _NEAR_MISS_SECONDS = 0.4
 
 
@@ -83,7 +81,7 @@ def register_finalists(
 def near_misses(cards: Sequence[Card], max_latency_ms: float) -> list[Card]:
     """A few that beat all within the latency limit, and may be within it when they run alone."""
     better = takewhile(lambda card: card.latency_ms > max_latency_ms, best_first(cards))
-    near = [card for card in better if card.latency_ms <= _NEAR * max_latency_ms]
+    near = [card for card in better if card.latency_ms <= WITHIN_REACH * max_latency_ms]
     return front(near, step=1)[-_NEAR_MISSES:]
 
 

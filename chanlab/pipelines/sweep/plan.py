@@ -5,6 +5,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import inf, log10
 
 from chanlab.errors import InputError
 from chanlab.estimators.base import Family
@@ -19,7 +20,9 @@ _FAILURES_IN_A_ROW = 3
 _PATIENCE = 4
 _GAIN_DB = 0.02
 # How much slower a model may seem while other trials run than it will when it is timed alone.
-CROWDING = 1.5
+_CROWDING = 1.5
+# Times the latency limit, from which other settings or a quieter host may still bring a model in.
+WITHIN_REACH = 3.0
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,12 @@ class Turn:
     essential: bool  # a family's first result, which may overrun the deadline
 
 
+@dataclass(frozen=True)
+class _Standing:
+    nmse_db: float  # what the family is ranked by
+    history_db: list[float]  # what its trials are trying to lower, oldest first
+
+
 class Plan:
     """Every family's first guess runs first. Then time is shared by rank: 1, 1/4, 1/9, ..."""
 
@@ -143,7 +152,7 @@ class Plan:
         self._failures[study] = self._failures[study] + 1 if failed else 0
 
     def _remaining(self) -> float:
-        return max(self._deadline - time.monotonic(), 0.0) if self._deadline else float("inf")
+        return max(self._deadline - time.monotonic(), 0.0) if self._deadline else inf
 
     def _seconds(self, rounds: int) -> float | None:
         if not self._slice:
@@ -156,11 +165,11 @@ class Plan:
         return self._last_seconds.get(study, 1.0)
 
     def _most_deserving(self) -> Study | None:
-        scores = {study: self._scores(study) for study in self._studies}
-        ranked = sorted(self._studies, key=lambda study: min(scores[study], default=float("inf")))
+        standings = {study: self._standing(study) for study in self._studies}
+        ranked = sorted(self._studies, key=lambda study: standings[study].nmse_db)
         debts = {
             study: (self._spent[study] + self._expected(study))
-            / (1 if self._options.random else _share(rank, scores[study]))
+            / (1 if self._options.random else _share(rank, standings[study].history_db))
             for rank, study in enumerate(ranked, 1)
             if self._can_run(study)
         }
@@ -172,15 +181,21 @@ class Plan:
         failing = self._failures[study] >= _FAILURES_IN_A_ROW
         return needed < self._remaining() and not failing and not study.exhausted()
 
-    def _scores(self, study: Study) -> list[float]:
-        cap = CROWDING * (self._options.max_latency_ms or float("inf"))
-        return [
-            card.validation_nmse_db if card.latency_ms <= cap else float("inf")
-            for card in study.cards()
+    def _standing(self, study: Study) -> _Standing:
+        limit, cards = self._options.max_latency_ms or inf, study.cards()
+        reachable = [card for card in cards if card.latency_ms <= WITHIN_REACH * limit]
+        if reachable and all(card.latency_ms > _CROWDING * limit for card in reachable):
+            # Until one of its trials is quick enough, to be quicker is this family's gain.
+            best_db = min(card.validation_nmse_db for card in reachable)
+            return _Standing(best_db, [10 * log10(card.latency_ms) for card in cards])
+        scores = [
+            card.validation_nmse_db if card.latency_ms <= _CROWDING * limit else inf
+            for card in cards
         ]
+        return _Standing(min(scores, default=inf), scores)
 
 
-def _share(rank: int, scores: Sequence[float]) -> float:
-    best = min(scores, default=0.0)
-    stale = next((len(scores) - 1 - i for i, s in enumerate(scores) if s <= best + _GAIN_DB), 0)
-    return 0.5 ** min(stale / _PATIENCE, 1000) / rank**2
+def _share(rank: int, history_db: Sequence[float]) -> float:
+    best_db = min(history_db, default=0.0)
+    last_gain = next((i for i, db in enumerate(history_db, 1) if db <= best_db + _GAIN_DB), 0)
+    return 0.5 ** min((len(history_db) - last_gain) / _PATIENCE, 1000) / rank**2
