@@ -96,6 +96,22 @@ class Slow(Shrunk):
         time.sleep(0.3)
 
 
+class SeemsQuick(Shrunk):
+    """Its first guess is its best, and is quick after being scored but slow when timed alone."""
+
+    name = "seems-quick"
+    scored = False
+
+    def estimate_normalised(self, observation, noise_var):
+        channel, error_var = super().estimate_normalised(observation, noise_var)
+        self.scored |= len(channel) > 1
+        if self.settings.gain == 0.9:
+            time.sleep(0 if self.scored else 0.1)
+            return channel, error_var
+        time.sleep(0.002)
+        return channel / 2, error_var
+
+
 class KillsItsWorker(Shrunk):
     """The first time that it runs on a dataset, its worker is killed while it fits or is scored."""
 

@@ -144,6 +144,14 @@ def test_the_latency_limit_constrains_the_study_and_the_champion(workspace, tmp_
     assert sweep(workspace, path, capped).latency_ms <= fastest.latency_ms
 
 
+def test_a_runner_up_replaces_a_model_that_is_slow_alone(workspace, tmp_path, monkeypatch):
+    monkeypatch.setattr("chanlab.pipelines.sweep.plan.BASELINES", ())
+    options = SweepOptions(own("SeemsQuick"), trials=3, max_latency_ms=25)
+    champion = sweep(workspace, tiny_file(tmp_path), options)
+    best = min(Registry(workspace).models("tiny"), key=lambda model: model.validation_nmse_db)
+    assert champion.latency_ms <= 25 < best.latency_ms
+
+
 def test_promote_and_rollback(workspace, tmp_path, chanlab):
     path = tiny_file(tmp_path)
     first = sweep(workspace, path, SweepOptions(("ls",), trials=1))

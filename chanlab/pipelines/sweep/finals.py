@@ -14,6 +14,7 @@ from chanlab.platform.files import Files
 from chanlab.platform.registry import Registry
 
 _NEAR_MISSES = 6
+_RUNNERS_UP = 5
 _NEAR_MISS_SECONDS = 0.4
 
 
@@ -70,12 +71,18 @@ def register_finalists(
         ]
 
     field = timed_alone(near_misses(field, max_latency_ms), _NEAR_MISS_SECONDS)
-    fast_enough = [card for card in field if card.latency_ms <= max_latency_ms]
-    finalists = best_of_each_family(field) + best_of_each_family(fast_enough) + front(field)
+    # A family's best within the limit may be past it when timed again; then its next has a turn.
+    for _ in range(_RUNNERS_UP):
+        field = timed_alone(_best_within(field, max_latency_ms), TIMING_SECONDS)
+    finalists = best_of_each_family(field) + _best_within(field, max_latency_ms) + front(field)
     timed = {card.run_id: card for card in timed_alone(finalists, TIMING_SECONDS)}
     for run_id in dict.fromkeys(c.run_id for c in finalists if c.run_id not in registered):
         models.append(registry.register(dataset.name, timed[run_id], files[run_id]))
     return models
+
+
+def _best_within(cards: Sequence[Card], max_latency_ms: float) -> list[Card]:
+    return best_of_each_family(card for card in cards if card.latency_ms <= max_latency_ms)
 
 
 def near_misses(cards: Sequence[Card], max_latency_ms: float) -> list[Card]:
