@@ -1,6 +1,6 @@
 """How far the champions of `siso-51rb` and `miso-2p` are from the limit.
 
-    chanlab sweep siso-51rb --time 3m --max-latency-ms 1 --families bayes,graphnet
+    chanlab sweep siso-51rb --time 8m --max-latency-ms 1 --families bayes
     chanlab sweep miso-2p --time 4m
     python benchmarks/accuracy.py
 
