@@ -2,6 +2,7 @@
 
 import io
 import json
+import threading
 from functools import lru_cache
 from math import prod
 from typing import Any
@@ -18,6 +19,8 @@ MAX_REQUEST_BYTES = 64 * 2**20
 MAX_REPLY_BYTES = 256 * 2**20
 _LONGEST_HEADER = 10_012  # the most that NumPy reads
 _BYTES_PER_VALUE = {NPY: 8, JSON: 48}
+# NumPy reads a header with ast.parse, which is not thread-safe before Python 3.11.8.
+_PARSING = threading.Lock()
 
 
 def media_type(body: bytes, declared: str) -> str:
@@ -58,7 +61,9 @@ def _read_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     stream = io.BytesIO(header)
     try:
         first_version = npy.read_magic(stream) == (1, 0)
-        return (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(stream)
+        read = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+        with _PARSING:
+            return read(stream)
     except Exception:  # NumPy's parser lets Python's own syntax and recursion errors through
         raise InputError("the body is not a .npy file: write it with numpy.save") from None
 

@@ -25,6 +25,7 @@ from tests.tiny import tiny_file
 
 CLIENTS, REQUESTS = 16, 10_000
 VALUES = white_noise(np.random.default_rng(0), (1, 1, 2, 2, 8))
+LOADING = threading.Lock()  # np.load is not thread-safe before Python 3.11.8
 
 
 def client(port, expected, served, stop):
@@ -36,7 +37,9 @@ def client(port, expected, served, stop):
         content = reply.read()
         assert reply.status == 200, content
         version = int(reply.headers["X-Chanlab-Version"])
-        assert np.abs(np.load(io.BytesIO(content)) - expected[version]).max() < 1e-5
+        with LOADING:
+            channel = np.load(io.BytesIO(content))
+        assert np.abs(channel - expected[version]).max() < 1e-5
         served.append(version)
 
 
