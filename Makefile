@@ -7,12 +7,9 @@ BENCHMARKS ?= serving generation platform_cost bandwidth block_scaling
 
 install: $(INSTALLED)
 
-# pip compiles on one core, so compileall does it on all. Like pip, it passes over the few files in
-# the dependencies that do not compile.
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
-	$(BIN)/python -W ignore -m compileall -qq -j0 .venv/lib || true
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
 demo: install

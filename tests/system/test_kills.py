@@ -36,6 +36,13 @@ def finished_trials(storage):
     }
 
 
+def finished_count(storage):
+    """Cheap enough to poll, where loading the trials would take a core from the sweep."""
+    with storage.engine.connect() as database:
+        query = "SELECT COUNT(*) FROM trials WHERE state = 'COMPLETE'"
+        return database.exec_driver_sql(query).scalar_one()
+
+
 def test_ten_kills_lose_and_repeat_nothing(registry, workspace):
     environment = os.environ | {"CHANLAB_RAY_ADDRESS": ray.get_runtime_context().gcs_address}
     storage = optuna.storages.RDBStorage(workspace.database_url("optuna"))
@@ -45,7 +52,7 @@ def test_ten_kills_lose_and_repeat_nothing(registry, workspace):
     for done in [*range(0, 27, 3), TRIALS]:
         with started(SWEEP, env=environment, stdout=subprocess.DEVNULL) as driver:
             target = min(max(len(seen - earlier) + 1, done), TRIALS)
-            eventually(lambda: len(finished_trials(storage) - earlier) >= target)  # noqa: B023
+            eventually(lambda: finished_count(storage) - len(earlier) >= target)  # noqa: B023
             time.sleep(rng.uniform(0, 0.15))
             driver.kill()
             assert driver.wait() == -signal.SIGKILL
