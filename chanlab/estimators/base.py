@@ -147,6 +147,8 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
         channel = channel * expand(np.sqrt(power).astype(np.float32), channel.ndim)
         if isinstance(layout, PilotLayout) and layout.unused_subcarriers:
             channel[..., ~layout.used] = 0
+        if observation.symbol_phases is not None:
+            channel = channel * observation.symbol_phases[:, None, :, None]
         if observation.noise_var is None:
             noise_var = noise_var * expand(power, noise_var.ndim)
         else:

@@ -35,6 +35,7 @@ def write_estimate(path: Path, estimate: Estimate) -> None:
     """A .npy file holds the channel; a .mat file also `error_var` and `noise_var`."""
     with replacing(path) as file:
         if path.suffix.lower() == ".mat":
-            savemat(file, vars(estimate))
+            names = ("channel", "error_var", "noise_var")
+            savemat(file, {name: getattr(estimate, name) for name in names})
         else:
             np.save(file, estimate.channel)

@@ -1,10 +1,10 @@
 """Where the pilots are, and what a receiver sees through them."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,6 +71,8 @@ class PilotLayout(Layout):
     unused_subcarriers: tuple[int, ...] = ()  # guards and DC: zero in estimates, never scored
     # Subcarriers that really hold a pilot, [antenna or 1][pilot_symbol][pilot]; empty if all do.
     scattered: tuple[tuple[tuple[int, ...], ...], ...] = ()
+    cyclic_prefix_ns: float | None = None  # None is NR's normal prefix
+    precoder_edges: tuple[int, ...] = ()  # subcarriers at which another precoder starts
 
     observation_axes = ("batch", "slot", "antenna", "pilot_symbol", "pilot_subcarrier")
     channel_axes = ("batch", "slot", "antenna", "symbol", "subcarrier")
@@ -86,12 +88,27 @@ class PilotLayout(Layout):
 
     @property
     def symbol_duration_s(self) -> float:
-        """With the normal cyclic prefix spread evenly: 14 symbols last 1 ms at 15 kHz."""
-        return 15 / 14 / (self.scs_khz * 1e3)
+        """With its prefix. NR's is spread evenly, so that 14 symbols last 1 ms at 15 kHz."""
+        if self.cyclic_prefix_ns is None:
+            return 15 / 14 / (self.scs_khz * 1e3)
+        return 1 / (self.scs_khz * 1e3) + self.cyclic_prefix_s
 
     @property
     def cyclic_prefix_s(self) -> float:
-        return self.symbol_duration_s / 15
+        if self.cyclic_prefix_ns is None:
+            return self.symbol_duration_s / 15
+        return self.cyclic_prefix_ns * 1e-9
+
+    def with_precoder_groups(self, prg_size: int, first_rb: int = 0) -> Self:
+        """This layout with one precoder for every `prg_size` RB; 0 is one for the whole band.
+
+        Groups are counted from point A (TS 38.214, 5.1.2.3), and the band starts at `first_rb`.
+        """
+        if prg_size == 0:
+            return replace(self, precoder_edges=())
+        first_edge = (prg_size - first_rb % prg_size) * SUBCARRIERS_PER_RB
+        edges = range(first_edge, self.subcarriers, prg_size * SUBCARRIERS_PER_RB)
+        return replace(self, precoder_edges=tuple(edges))
 
     @cached_property
     def pilot_index(self) -> Index:

@@ -18,14 +18,26 @@ class Observation(Generic[LayoutT]):
     On an OFDM grid, `values` are the LS estimates at the pilots, complex64
     [batch, slot, antenna, pilot_symbol, pilot_subcarrier], and `noise_var` is the variance of
     one of them: given as a number, [batch] or [batch, slot], held as [batch, slot], or None.
+
+    `radio.dmrs.observe_grid` also records how it got the values. `descrambled` says that a DM-RS
+    sequence was taken off them. `symbol_phases`, unit complex [slot, symbol], were taken off too,
+    and an estimate gets them back, so that it fits the grid as it was received.
     """
 
     values: Complex
     layout: LayoutT
     noise_var: Real | None
+    descrambled: bool
+    symbol_phases: Complex | None
 
     def __init__(
-        self, values: ArrayLike, layout: LayoutT, noise_var: ArrayLike | None = None
+        self,
+        values: ArrayLike,
+        layout: LayoutT,
+        noise_var: ArrayLike | None = None,
+        *,
+        descrambled: bool = False,
+        symbol_phases: Complex | None = None,
     ) -> None:
         with np.errstate(over="ignore"):
             single = np.asarray(values, dtype=np.complex64, order="C")
@@ -37,6 +49,8 @@ class Observation(Generic[LayoutT]):
         leading = single.shape[: layout.leading_axes]
         object.__setattr__(self, "values", single)
         object.__setattr__(self, "layout", layout)
+        object.__setattr__(self, "descrambled", descrambled)
+        object.__setattr__(self, "symbol_phases", symbol_phases)
         object.__setattr__(
             self, "noise_var", None if noise_var is None else _variances(noise_var, leading)
         )
@@ -49,6 +63,8 @@ class Estimate:
     channel: Complex  # complex64 [batch, slot, antenna, symbol, subcarrier]
     error_var: Real  # the same axes, of length 1 where it does not vary
     noise_var: Real  # [batch, slot], as given or as estimated
+    # Where the pilots contradict the model or the request: "kind: one sentence", in ASCII.
+    warnings: tuple[str, ...] = ()
 
 
 def _variances(given: ArrayLike, shape: tuple[int, ...]) -> Real:
