@@ -9,9 +9,11 @@ from typing import Generic, Protocol, Self
 import numpy as np
 
 from chanlab.radio.arrays import Complex, Conditions, Index, Real, expand, from_db
-from chanlab.radio.layout import Layout, LayoutT
+from chanlab.radio.awgn import add_noise
+from chanlab.radio.distortion import Distortion
+from chanlab.radio.layout import Layout, LayoutT, PilotLayout
 from chanlab.radio.observation import Observation
-from chanlab.radio.scenario import BaseScenario
+from chanlab.radio.scenario import BaseScenario, Scenario
 
 # Channel values read at a time, which bounds memory whatever the size of the dataset.
 _BATCH_VALUES = 2**17
@@ -32,6 +34,8 @@ class Batch(Generic[LayoutT]):
     observation: Observation[LayoutT]
     truth: Complex
     positions: Index  # within the ChannelSet
+    # The impairments that were drawn, for the limit, the links and the report. `truth` has them.
+    distortion: Distortion | None = None
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,10 @@ class Recorded:
 
 @dataclass(frozen=True)
 class ChannelSet(Generic[LayoutT]):
-    """Some trajectories of a dataset, and the layouts that they are seen through."""
+    """Some trajectories of a dataset, and the layouts that they are seen through.
+
+    The scenario's impairments are applied here, as channels are read. They are never stored.
+    """
 
     scenario: BaseScenario[LayoutT]
     source: Source
@@ -71,7 +78,7 @@ class ChannelSet(Generic[LayoutT]):
         return len(self.rows)
 
     def take(self, positions: Index | slice) -> Self:
-        """A subset, by position or by a mask. Each trajectory keeps its noise."""
+        """A subset, by position or by a mask. Each trajectory keeps its noise and impairments."""
         return replace(self, rows=self.rows[positions], conditions=self.conditions[positions])
 
     def through(self, layouts: Sequence[LayoutT]) -> Self:
@@ -79,39 +86,51 @@ class ChannelSet(Generic[LayoutT]):
         return replace(self, layouts=tuple(layouts))
 
     def clean(self, layout: LayoutT) -> Iterator[Complex]:
-        """The true channels of every trajectory that `layout` covers, a batch at a time."""
+        """The true channels of every trajectory that `layout` covers, a batch at a time.
+
+        They have the offsets that `at_snr` gives them, and no noise.
+        """
         for positions in self._in_batches(np.flatnonzero(layout.covers(self.conditions))):
-            yield self._read(positions, layout)
+            yield _with_phases(self._read(positions, layout), layout, self.distortion(positions))
 
     def draw(self, rng: np.random.Generator, size: int) -> Batch[LayoutT]:
-        """A training batch: one layout, fresh noise, and SNRs uniform over the scenario's range."""
+        """A training batch: one layout, fresh noise and impairments, SNRs uniform in the range."""
         counts = self._covered.sum(axis=1)
         choice = rng.choice(len(self.layouts), p=counts / counts.sum())
         layout = self.layouts[choice]
         positions = rng.choice(np.flatnonzero(self._covered[choice]), size)
-        truth = self._read(positions, layout)
         snr_db = rng.uniform(self.scenario.snr_db[0], self.scenario.snr_db[-1], size)
         noise_var = from_db(-snr_db)
         if self.recorded:  # fresh noise, as strong as each trajectory's own
             noise_var = self.recorded.noise_var[self.rows[positions]]
-        values = layout.observe(truth, noise_var, rng)
-        return Batch(Observation(values, layout, noise_var), truth, positions)
+        distortion = self._fresh_distortion(rng, size)
+        truth = _with_phases(self._read(positions, layout), layout, distortion)
+        values = layout.observe(truth, _pilot_noise_var(noise_var, layout, distortion), rng)
+        return Batch(Observation(values, layout, noise_var), truth, positions, distortion)
 
     def at_snr(self, snr_db: float) -> Iterator[Batch[LayoutT]]:
-        """Every trajectory once, with noise that is the same for every model and every run."""
-        noise_var, recorded = from_db(np.array([-snr_db])), self.recorded
+        """Every trajectory once, with the same noise and impairments for every model and run."""
+        recorded = self.recorded
         for choice, layout in enumerate(self.layouts):
             for positions in self._in_batches(np.flatnonzero(self._assigned == choice)):
                 if recorded and (recorded.snr_db, recorded.layout) == (snr_db, layout):
                     yield self._replay(recorded, positions, layout)
-                    continue
-                truth = self._read(positions, layout)
-                values = [
-                    layout.observe(channel[None], noise_var, self._noise_source(row, snr_db))
-                    for channel, row in zip(truth, self.rows[positions], strict=True)
-                ]
-                observation = Observation(np.concatenate(values), layout, noise_var[0])
-                yield Batch(observation, truth, positions)
+                else:
+                    yield self._observe(snr_db, positions, layout)
+
+    def distortion(self, positions: Index | slice = slice(None)) -> Distortion | None:
+        """The impairments that `clean` and `at_snr` give these trajectories, if there are any."""
+        scenario = self.scenario
+        if not isinstance(scenario, Scenario) or scenario.impairments is None:
+            return None
+        rows = self.rows[positions].tolist()
+        return Distortion.fixed(scenario.impairments, scenario.grid.slots, scenario.seed, rows)
+
+    def _fresh_distortion(self, rng: np.random.Generator, size: int) -> Distortion | None:
+        scenario = self.scenario
+        if not isinstance(scenario, Scenario) or scenario.impairments is None:
+            return None
+        return Distortion.fresh(scenario.impairments, scenario.grid.slots, size, rng)
 
     @cached_property
     def _covered(self) -> np.ndarray:
@@ -124,13 +143,38 @@ class ChannelSet(Generic[LayoutT]):
         turn = self.rows % self._covered.sum(axis=0)
         return np.argmax(self._covered.cumsum(axis=0) > turn, axis=0)
 
+    def _observe(self, snr_db: float, positions: Index, layout: LayoutT) -> Batch[LayoutT]:
+        distortion = self.distortion(positions)
+        truth = _with_phases(self._read(positions, layout), layout, distortion)
+        noise_var = from_db(np.array([-snr_db])).repeat(len(positions))
+        pilot_var = _pilot_noise_var(noise_var, layout, distortion)
+        values = [
+            layout.observe(channel[None], variance[None], self._noise_source(row, snr_db))
+            for channel, variance, row in zip(truth, pilot_var, self.rows[positions], strict=True)
+        ]
+        observation = Observation(np.concatenate(values), layout, noise_var)
+        return Batch(observation, truth, positions, distortion)
+
     def _replay(self, recorded: Recorded, positions: Index, layout: LayoutT) -> Batch[LayoutT]:
         rows = self.rows[positions]
-        truth, values = layout.select(self.source[rows]), recorded.values[rows]
+        truth = layout.select(self.source[rows])
+        values = recorded.values[rows]
         scale = np.sqrt(layout.mean_power(truth))
-        seen = Observation(values / expand(scale, values.ndim), layout, recorded.noise_var[rows])
+        values = values / expand(scale, values.ndim)
         truth = np.ascontiguousarray(truth / expand(scale, truth.ndim), dtype=np.complex64)
-        return Batch(seen, truth, positions)
+        noise_var = recorded.noise_var[rows]
+        distortion = self.distortion(positions)
+        if distortion:
+            assert isinstance(layout, PilotLayout)
+            phases = distortion.phases(layout)
+            truth = truth * phases
+            values = values * layout.at_pilots(phases)
+            # The recording has its thermal noise already.
+            added_var = layout.on_pilot_subcarriers(distortion.interference_var(layout, noise_var))
+            for index, row in enumerate(rows):
+                rng = self._noise_source(row, recorded.snr_db)
+                values[index] = add_noise(values[index], added_var[index], rng)
+        return Batch(Observation(values, layout, noise_var), truth, positions, distortion)
 
     def _noise_source(self, row: int, snr_db: float) -> np.random.Generator:
         return np.random.default_rng([self.scenario.seed, row, round(snr_db * 1000) % 2**32])
@@ -144,3 +188,18 @@ class ChannelSet(Generic[LayoutT]):
         if self.scenario.unit_power:
             channel = channel / expand(np.sqrt(layout.mean_power(channel)), channel.ndim)
         return np.ascontiguousarray(channel, dtype=np.complex64)
+
+
+def _with_phases(channel: Complex, layout: Layout, distortion: Distortion | None) -> Complex:
+    if distortion is None:
+        return channel
+    assert isinstance(layout, PilotLayout)
+    return channel * distortion.phases(layout)
+
+
+def _pilot_noise_var(noise_var: Real, layout: Layout, distortion: Distortion | None) -> Real:
+    """The thermal noise of each trajectory, and on top of it the interference on each pilot."""
+    if distortion is None:
+        return noise_var
+    assert isinstance(layout, PilotLayout)
+    return layout.on_pilot_subcarriers(distortion.total_noise_var(layout, noise_var))

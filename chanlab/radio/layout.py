@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from typing_extensions import TypeVar
 
 from chanlab.errors import InputError, TooLargeError
-from chanlab.radio.arrays import Complex, Conditions, Index, Real, energy, expand, white_noise
+from chanlab.radio.arrays import Complex, Conditions, Index, Real, energy
+from chanlab.radio.awgn import add_noise
 
 SUBCARRIERS_PER_RB = 12
 MAX_RB = 275  # TS 38.211, Table 4.4.2-1
@@ -99,6 +100,11 @@ class PilotLayout(Layout):
             return self.symbol_duration_s / 15
         return self.cyclic_prefix_ns * 1e-9
 
+    @property
+    def frequencies_hz(self) -> Real:
+        """Of each subcarrier, from the middle of the band."""
+        return (np.arange(self.subcarriers) - self.subcarriers // 2) * self.scs_khz * 1e3
+
     def with_precoder_groups(self, prg_size: int, first_rb: int = 0) -> Self:
         """This layout with one precoder for every `prg_size` RB; 0 is one for the whole band.
 
@@ -178,10 +184,13 @@ class PilotLayout(Layout):
         on_symbols = channel[..., list(self.pilot_symbols), :]
         return np.take_along_axis(on_symbols, self.pilot_index[None, None, :, None, :], axis=-1)
 
+    def on_pilot_subcarriers(self, by_subcarrier: Real) -> Real:
+        """[batch, subcarrier] to [batch, 1, antenna, 1, pilot_subcarrier]."""
+        return by_subcarrier[:, None, self.pilot_index[:, None]]
+
     def observe(self, channel: Complex, noise_var: Real, rng: np.random.Generator) -> Complex:
-        clean = self.at_pilots(channel)
-        deviation = expand(np.sqrt(noise_var).astype(np.float32), clean.ndim)
-        return self.complete(clean + deviation * white_noise(rng, clean.shape))
+        """`noise_var` is [batch], or that of each pilot as `on_pilot_subcarriers` gives it."""
+        return self.complete(add_noise(self.at_pilots(channel), noise_var, rng))
 
     def mean_power(self, channel: Complex) -> Real:
         return energy(channel, 1) / (prod(channel.shape[1:-1]) * self.used.sum())

@@ -2,59 +2,17 @@
 
 from abc import abstractmethod
 from functools import lru_cache
-from itertools import compress
 from typing import Annotated, Any, Generic, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    NonNegativeInt,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from chanlab.errors import InputError, TooLargeError
 from chanlab.radio.channel_spec import ChannelSpec, SimulatedChannel
-from chanlab.radio.layout import (
-    MAX_ANTENNAS,
-    MAX_RB,
-    MAX_SLOTS,
-    SUBCARRIERS_PER_RB,
-    LayoutT,
-    PilotLayout,
-)
-from chanlab.radio.ranges import parse_ranges
-from chanlab.radio.spec import OneOrMore, Section, check_name
+from chanlab.radio.grid_spec import MAX_SUBCARRIERS, Array, Ascending, Grid, Pilots
+from chanlab.radio.impairments import Impairments
+from chanlab.radio.layout import MAX_RB, SUBCARRIERS_PER_RB, LayoutT, PilotLayout
+from chanlab.radio.spec import OneOrMore, Section, check_name, is_unset
 
-MAX_SUBCARRIERS = MAX_RB * SUBCARRIERS_PER_RB
-
-
-def _ascending(values: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(sorted(set(values)))
-
-
-def _with_ranges(given: Any) -> Any:
-    """An item such as `0-5` stands for its indices."""
-    items = given if isinstance(given, list | tuple) else [given]
-    is_range = [isinstance(item, str) and "-" in item[1:] for item in items]
-    ranges = parse_ranges(",".join(compress(items, is_range)))
-    return [*ranges, *(item for item, taken in zip(items, is_range, strict=True) if not taken)]
-
-
-def check_spacing(scs_khz: float) -> float:
-    if not 0.1 <= scs_khz <= 10_000:
-        raise InputError(
-            f"a subcarrier spacing of {scs_khz:g} is outside 0.1 to 10000: the unit is kHz, so "
-            "30000 Hz is 30"
-        )
-    return scs_khz
-
-
-Ascending = AfterValidator(_ascending)
-Indices = Annotated[tuple[NonNegativeInt, ...], OneOrMore, Ascending]
-RbCounts = Annotated[tuple[Annotated[int, Field(ge=1, le=MAX_RB)], ...], OneOrMore, Ascending]
-SpacingKhz = Annotated[float, AfterValidator(check_spacing)]
 SnrDb = Annotated[float, Field(ge=-60, le=100)]
 
 
@@ -96,71 +54,6 @@ class BaseScenario(Section, Generic[LayoutT]):
         """The layout that an observation of this shape was taken with."""
 
 
-class Grid(Section):
-    subcarriers: int = Field(ge=1, le=MAX_SUBCARRIERS)
-    symbols: int = Field(default=14, ge=1, le=256)
-    slots: int = Field(default=1, ge=1, le=MAX_SLOTS)
-    scs_khz: Annotated[tuple[SpacingKhz, ...], OneOrMore, Ascending, Field(min_length=1)] = (30.0,)
-    unused_subcarriers: Annotated[Indices, BeforeValidator(_with_ranges)] = ()
-    # Narrower allocations, cut from the start of the band. Empty means the whole band.
-    train_rb: RbCounts = ()
-    test_rb: RbCounts = ()
-
-    @model_validator(mode="after")
-    def _inside_the_band(self) -> Self:
-        if max(self.unused_subcarriers, default=0) >= self.subcarriers:
-            raise ValueError(f"unused_subcarriers must be below {self.subcarriers}")
-        widest = max(self.train_rb + self.test_rb, default=0)
-        if widest * SUBCARRIERS_PER_RB > self.subcarriers:
-            raise ValueError(f"{widest} RB do not fit into {self.subcarriers} subcarriers")
-        return self
-
-
-class Array(Section):
-    polarisations: int = Field(default=1, ge=1, le=2)
-    columns: int = Field(default=1, ge=1)
-    rows: int = Field(default=1, ge=1)
-
-    @model_validator(mode="after")
-    def _within_limit(self) -> Self:
-        if self.count > MAX_ANTENNAS:
-            raise ValueError(f"{self.count} antennas are past the limit of {MAX_ANTENNAS}")
-        return self
-
-    @property
-    def count(self) -> int:
-        return self.polarisations * self.columns * self.rows
-
-
-class Pilots(Section):
-    """Antenna p has pilots where (subcarrier - p * antenna_shift) % period is in `offsets`.
-
-    Any other pattern is spelt out in `positions`, [antenna][pilot symbol][subcarrier], with one
-    entry for all antennas or one for each. It replaces period, offsets and shift.
-    """
-
-    symbols: Annotated[Indices, Field(min_length=1)] = (2, 11)
-    period: int = Field(default=SUBCARRIERS_PER_RB, ge=1, le=MAX_SUBCARRIERS)
-    offsets: Annotated[Indices, Field(min_length=1)] = (0, 1, 6, 7)
-    antenna_shift: NonNegativeInt = 0
-    positions: tuple[tuple[Indices, ...], ...] = ()
-
-    @model_validator(mode="after")
-    def _inside_the_period(self) -> Self:
-        if self.offsets[-1] >= self.period:
-            raise ValueError(f"offset {self.offsets[-1]} must be below the period, {self.period}")
-        if any(len(rows) != len(self.symbols) for rows in self.positions):
-            raise ValueError("positions needs one list of subcarriers for each pilot symbol")
-        return self
-
-    def subcarriers(self, antenna: int, width: int) -> list[int]:
-        if self.positions:
-            rows = self.positions[antenna % len(self.positions)]
-            return sorted({k for row in rows for k in row if k < width})
-        offsets = {(offset + antenna * self.antenna_shift) % self.period for offset in self.offsets}
-        return [k for k in range(width) if k % self.period in offsets]
-
-
 class Scenario(BaseScenario[PilotLayout]):
     """OFDM slots with pilots on a grid."""
 
@@ -169,6 +62,7 @@ class Scenario(BaseScenario[PilotLayout]):
     antennas: Array = Array()
     pilots: Pilots = Pilots()
     channel: ChannelSpec
+    impairments: Impairments | None = Field(default=None, exclude_if=is_unset)
 
     @field_validator("antennas", mode="before")
     @classmethod
@@ -194,6 +88,12 @@ class Scenario(BaseScenario[PilotLayout]):
             self.channel.check_fits(self.grid.scs_khz)
         return self
 
+    @model_validator(mode="after")
+    def _impairments_fit(self) -> Self:
+        if self.impairments:
+            self.impairments.check_fits(self.grid.scs_khz)
+        return self
+
     def layout(self, subcarriers: int | None = None, scs_khz: float | None = None) -> PilotLayout:
         """The pilots on this many subcarriers; by default the whole band at the first spacing."""
         return _layout(
@@ -202,6 +102,7 @@ class Scenario(BaseScenario[PilotLayout]):
             self.pilots,
             subcarriers or self.grid.subcarriers,
             scs_khz or self.grid.scs_khz[0],
+            self.impairments.prg_size if self.impairments else 0,
         )
 
     @property
@@ -257,7 +158,9 @@ class Scenario(BaseScenario[PilotLayout]):
 
 
 @lru_cache(maxsize=128)
-def _layout(grid: Grid, array: Array, pilots: Pilots, width: int, scs_khz: float) -> PilotLayout:
+def _layout(
+    grid: Grid, array: Array, pilots: Pilots, width: int, scs_khz: float, prg_size: int
+) -> PilotLayout:
     if width > MAX_SUBCARRIERS:
         raise TooLargeError(f"{width // SUBCARRIERS_PER_RB} RB are past the limit of {MAX_RB}")
     unused = {k for k in grid.unused_subcarriers if k < width}
@@ -271,7 +174,7 @@ def _layout(grid: Grid, array: Array, pilots: Pilots, width: int, scs_khz: float
             f"pilots: on {width} subcarriers the antennas get {' or '.join(map(str, counts))} "
             "pilots; each needs the same number, and at least one"
         )
-    return PilotLayout(
+    layout = PilotLayout(
         subcarriers=width,
         symbols=grid.symbols,
         scs_khz=scs_khz,
@@ -280,7 +183,9 @@ def _layout(grid: Grid, array: Array, pilots: Pilots, width: int, scs_khz: float
         pilot_subcarriers=positions,
         unused_subcarriers=tuple(sorted(unused)),
         scattered=_scattered(pilots, set(range(width)) - unused),
+        cyclic_prefix_ns=grid.cyclic_prefix_ns,
     )
+    return layout.with_precoder_groups(prg_size)
 
 
 def _scattered(pilots: Pilots, used: set[int]) -> tuple[tuple[tuple[int, ...], ...], ...]:

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from chanlab.errors import InputError, suggest
+from chanlab.radio.arrays import Real
 
 T = TypeVar("T")
 
@@ -53,6 +54,11 @@ def describe(error: ValidationError) -> str:
     return f"{where}: {problem}" if where else problem
 
 
+def is_unset(value: Any) -> bool:
+    """For `exclude_if`: a newer key is dumped only if it is set, so older scenarios stay equal."""
+    return value is None
+
+
 def _as_list(given: Any) -> Any:
     return given if isinstance(given, list | tuple) else [given]
 
@@ -86,6 +92,17 @@ class Draw(Section):
     def bounds(self) -> tuple[float, float]:
         values = self.choices or [end for end in (self.min, self.max) if end is not None]
         return min(values), max(values)
+
+    @property
+    def largest_magnitude(self) -> float:
+        return max(abs(end) for end in self.bounds)
+
+    def quantile(self, shares: Real) -> Real:
+        """The values that numbers uniform on [0, 1) stand for: many samples at once."""
+        if self.choices:
+            return np.array(self.choices)[(shares * len(self.choices)).astype(int)]
+        low, high = self.bounds
+        return low + shares * (high - low)
 
     def sample(self, rng: np.random.Generator) -> float:
         return one_of(self.choices, rng) if self.choices else rng.uniform(*self.bounds)

@@ -9,8 +9,9 @@ from sionna.phy.channel import gen_single_sector_topology, tr38901
 
 from chanlab.radio.arrays import Complex, Conditions, Real
 from chanlab.radio.channel_spec import LIGHT_M_S, CdlChannel, CellChannel, RayChannel
+from chanlab.radio.grid_spec import Array
 from chanlab.radio.profiles import DelayProfile
-from chanlab.radio.scenario import Array, Scenario
+from chanlab.radio.scenario import Scenario
 from chanlab.simulators.paths import by_slot, on_subcarriers
 from chanlab.simulators.ray_recorder import RayRecorder
 from chanlab.simulators.records import as_conditions

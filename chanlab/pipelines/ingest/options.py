@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from chanlab.errors import InputError
 from chanlab.pipelines.ingest.axes import ARRAY_AXES, Grids
 from chanlab.pipelines.ingest.variable import show_shape
+from chanlab.radio.grid_spec import Pilots, check_spacing
 from chanlab.radio.layout import SUBCARRIERS_PER_RB
-from chanlab.radio.scenario import Pilots, Scenario, check_spacing
+from chanlab.radio.scenario import Scenario
 from chanlab.radio.scenario_file import parse_scenario
 from chanlab.radio.spec import check_name
 

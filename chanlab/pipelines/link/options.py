@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from chanlab.errors import InputError, TooLargeError
-from chanlab.radio.scenario import Grid
+from chanlab.radio.grid_spec import Grid
 from chanlab.simulators.link.mcs import Mcs
 
 MAX_BLOCKS = 1_000_000

@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError
-from chanlab.radio.arrays import Complex, Real, energy, expand, white_noise
+from chanlab.radio.arrays import Complex, Real, energy
+from chanlab.radio.awgn import add_noise
 from chanlab.radio.layout import Layout
 
 Modulation = Literal["otfs", "ofdm", "single-carrier"]
@@ -102,8 +103,7 @@ class BlockLayout(Layout):
     ) -> Complex:
         """The samples received for the pilots and this payload, [batch, sample]."""
         sent = self.payload_signal(symbols) + self.pilot_signal.astype(symbols.dtype)
-        deviation = expand(np.sqrt(noise_var).astype(np.float32), 2)
-        return propagate(channel, sent) + deviation * white_noise(rng, sent.shape)
+        return add_noise(propagate(channel, sent), noise_var, rng)
 
     def observe(self, channel: Complex, noise_var: Real, rng: np.random.Generator) -> Complex:
         return self.receive(channel, self.draw_payload(rng, len(channel)), noise_var, rng)

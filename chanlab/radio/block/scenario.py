@@ -18,7 +18,8 @@ from chanlab.errors import InputError
 from chanlab.radio.arrays import Real, from_db
 from chanlab.radio.block.layout import BlockLayout, Modulation
 from chanlab.radio.channel_spec import SimulatedChannel
-from chanlab.radio.scenario import BaseScenario, Indices, SpacingKhz
+from chanlab.radio.grid_spec import Indices, SpacingKhz
+from chanlab.radio.scenario import BaseScenario
 from chanlab.radio.spec import AnyCase, OneOrMore, Section
 
 MAX_SAMPLES = 2**16
