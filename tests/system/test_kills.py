@@ -79,7 +79,7 @@ def test_ten_lost_workers_lose_and_repeat_nothing(registry, workspace):
     assert len(list(workspace.home.glob("*.killed"))) == len(DOOMED)
     runs = registry.tracker.runs("tiny", "trial")
     assert {run.info.status for run in runs} == {"FINISHED"}
-    expected = [*(name.lower() for name in DOOMED), "lmmse", "ls", "practical"]
+    expected = [*(name.lower() for name in DOOMED), "fir", "lmmse", "ls", "practical"]
     assert sorted(run.data.params["family"] for run in runs) == expected
     storage = optuna.storages.RDBStorage(workspace.database_url("optuna"))
     assert finished_trials(storage) == {run.info.run_id for run in runs}

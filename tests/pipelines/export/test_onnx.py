@@ -105,7 +105,7 @@ def test_the_file_matches_at_batch_sizes_1_and_3(case, fitted, tmp_path):
 
 def test_every_family_is_covered():
     exported = {case.split()[0] for case in CASES}
-    assert set(_BUILT_IN) - exported == {"practical", "threshold", "bem"}
+    assert set(_BUILT_IN) - exported == {"practical", "fir", "threshold", "bem"}
 
 
 @pytest.mark.parametrize("case", ["bayes", "bayes own-pilots", "bayes wide"])

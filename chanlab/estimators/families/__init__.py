@@ -9,11 +9,12 @@ from chanlab.radio.spec import check_name
 
 ENTRY_POINT_GROUP = "chanlab.families"
 # Part of every sweep whose scenario they can handle.
-BASELINES = ("ls", "practical", "lmmse", "threshold")
+BASELINES = ("ls", "practical", "fir", "lmmse", "threshold")
 
 _BUILT_IN = {
     "ls": "chanlab.estimators.ls:LeastSquares",
     "practical": "chanlab.estimators.practical:Practical",
+    "fir": "chanlab.estimators.families.fir:Fir",
     "lmmse": "chanlab.estimators.lmmse.family:Lmmse",
     "bayes": "chanlab.estimators.bayes.family:Bayes",
     "graphnet": "chanlab.estimators.graphnet.family:GraphNet",

@@ -1,0 +1,152 @@
+"""The estimator that an open gNB ships: OCUDU's, formerly srsRAN's. Each antenna is on its own.
+
+1. Take the turn between pilot symbols from the angle of their correlation, and remove it as a
+   frequency offset.
+2. Average the pilot symbols, if asked to.
+3. Add virtual pilots at each edge, from straight lines through the modulus and the unwrapped phase
+   of the outer pilots.
+4. Filter with the raised cosine sinc(x) cos(0.2 pi x) / (1 - (0.4 x)^2), scaled to sum to 1, where
+   x is the distance in tens of subcarriers.
+5. Interpolate linearly over frequency, holding the ends. Go linearly through the pilot symbols,
+   and beyond them.
+6. Put the frequency offset back.
+
+OCUDU does this for DM-RS type 1. Lengths are in subcarriers here, so that any other pattern is
+smoothed with the same bandwidth. The two symbols of a double-symbol DM-RS count as one.
+The steps over frequency are in `fir_band`.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+
+from chanlab.estimators.base import Estimator, Hyperparameters
+from chanlab.estimators.families.fir_band import band_filter
+from chanlab.estimators.space import Choice, SearchSpace
+from chanlab.radio.arrays import Complex, Real, energy, expand
+from chanlab.radio.layout import PilotLayout
+from chanlab.radio.observation import Observation
+from chanlab.radio.scenario import Scenario
+
+
+class Fir(Estimator):
+    """A fixed low-pass filter over the pilots, and linear interpolation.
+
+    `in_time` is "interpolate", or "average", which is OCUDU's default. The error variance is the
+    noise that passes, plus whatever the residual at the pilots holds beyond noise.
+    """
+
+    name = "fir"
+    learns = False
+
+    class Settings(Hyperparameters):
+        in_time: Literal["interpolate", "average"] = "interpolate"
+
+    @classmethod
+    def search_space(cls, scenario: Scenario) -> SearchSpace:
+        return {"in_time": Choice(("interpolate", "average"))}
+
+    @classmethod
+    def unsupported(cls, scenario: Scenario) -> str | None:
+        return _why_not(scenario.layout())
+
+    def unsupported_layout(self, layout: PilotLayout) -> str | None:
+        return _why_not(layout)
+
+    def estimate_normalised(
+        self, observation: Observation, noise_var: Real
+    ) -> tuple[Complex, Real]:
+        layout = observation.layout
+        pilot_symbols = list(layout.pilot_symbols)
+        in_time = _time_filter(layout.pilot_symbols, layout.symbols, self.settings.in_time)
+        in_frequency = band_filter(layout)
+
+        turn, turn_var = _turn(observation.values, layout.pilot_symbols, noise_var)
+        times = np.arange(layout.symbols) - np.mean(pilot_symbols)
+        rotation = np.exp(1j * turn[..., None, None] * times[:, None]).astype(np.complex64)
+        pilots = observation.values * rotation[..., pilot_symbols, :].conj()
+        smooth, across = in_frequency(in_time.merge @ pilots)
+        channel = (rotation * in_time.spread) @ across
+
+        weights = in_time.spread @ in_time.merge  # [symbol, pilot_symbol]
+        time_gain = (weights**2).sum(axis=1)
+        own_weight = weights[pilot_symbols].diagonal().mean() * in_frequency.own_weight
+        passed = time_gain[pilot_symbols].mean() * in_frequency.gain_at_pilots
+        residual = pilots - in_time.spread[pilot_symbols] @ smooth
+        share = max(1 - 2 * own_weight + passed, 0)  # of the noise variance, in the residual
+        count = residual[0, 0].size
+        by_chance = share + (share / count) ** 0.5  # with one standard error
+        distortion = (energy(residual, 2) / count - noise_var * by_chance).clip(min=0)
+
+        noise_gain = time_gain[:, None] * in_frequency.gain[:, None]
+        error_var = expand(noise_var, 5).astype(np.float32) * noise_gain
+        unfiltered = expand(distortion, 5)
+        if len(in_time.merge) == 1:  # a line through several symbols corrects the turn's error
+            unfiltered = unfiltered + expand(turn_var, 5) * times[:, None] ** 2
+        return channel, error_var + unfiltered.astype(np.float32)
+
+
+def _why_not(layout: PilotLayout) -> str | None:
+    if layout.scattered:
+        return "it needs pilots on the same subcarriers of every pilot symbol"
+    return None
+
+
+def _turn(values: Complex, pilot_symbols: tuple[int, ...], noise_var: Real) -> tuple[Real, Real]:
+    """Radians a symbol, [batch, slot, antenna]; and its variance times the power, [batch, slot]."""
+    if len(pilot_symbols) == 1:
+        return np.zeros(values.shape[:3]), np.zeros_like(noise_var)
+    merge = _pair_means(pilot_symbols)
+    lone_pair = len(merge) == 1
+    if lone_pair:
+        merge = np.eye(2, dtype=np.float32)
+    merged = merge @ values
+    span = np.ptp(merge @ pilot_symbols)
+    correlation = (merged[..., 1:, :] * merged[..., :-1, :].conj()).mean(axis=-1)
+    turn = np.angle(correlation).sum(axis=-1) / span
+    turn_var = noise_var * merge.max() / (values.shape[-1] * span**2)
+    if not lone_pair:
+        return turn, turn_var
+
+    # The turn between adjacent symbols is carried across the whole slot, and its noise with it.
+    # So it counts only as far as it stands two standard errors out of that noise.
+    power = np.abs(correlation[..., 0]) + 1e-20
+    inflation = 1 + noise_var[..., None] / (2 * power)  # by the product of the two noises
+    variance = turn_var[..., None] * inflation / power
+    share = 1 - 4 * variance / np.maximum(turn**2, 4 * variance)
+    return share * turn, turn_var * (share * inflation).mean(axis=-1)
+
+
+def _pair_means(pilot_symbols: tuple[int, ...]) -> Real:
+    """[merged symbol, pilot_symbol]. A line through adjacent symbols would amplify their noise."""
+    groups: list[list[int]] = []
+    for symbol in pilot_symbols:
+        if groups and groups[-1] == [symbol - 1]:
+            groups[-1].append(symbol)
+        else:
+            groups.append([symbol])
+    return np.array([np.isin(pilot_symbols, group) / len(group) for group in groups], np.float32)
+
+
+@dataclass(frozen=True)
+class _TimeFilter:
+    merge: Real  # [merged symbol, pilot_symbol]
+    spread: Real  # [symbol, merged symbol]
+
+
+@lru_cache(maxsize=256)
+def _time_filter(pilot_symbols: tuple[int, ...], symbols: int, in_time: str) -> _TimeFilter:
+    merge = _pair_means(pilot_symbols)
+    if in_time == "average" or len(merge) == 1:
+        mean = np.full((1, len(pilot_symbols)), 1 / len(pilot_symbols), np.float32)
+        return _TimeFilter(mean, np.ones((symbols, 1), np.float32))
+    centres = merge @ pilot_symbols
+    times = np.arange(symbols)
+    before = (np.searchsorted(centres, times) - 1).clip(0, len(centres) - 2)
+    weight = (times - centres[before]) / np.diff(centres)[before]
+    spread = np.zeros((symbols, len(centres)), np.float32)
+    spread[times, before] = 1 - weight
+    spread[times, before + 1] = weight
+    return _TimeFilter(merge, spread)
