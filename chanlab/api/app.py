@@ -24,6 +24,7 @@ import chanlab
 from chanlab.api import estimate, problems
 from chanlab.api.queries import ESTIMATE_PARAMETERS, ModelQuery, parse_estimate_query
 from chanlab.api.store import ModelStore, UnavailableError
+from chanlab.api.warning_counter import WarningCounter
 from chanlab.errors import ChanlabError
 from chanlab.pipelines.listings import list_scenarios
 from chanlab.platform.cards import Model
@@ -49,6 +50,7 @@ def create_app(workspace: Workspace) -> FastAPI:
     refused = Counter(
         "chanlab_estimate_refused", "Requests to /estimate that were refused.", registry=metrics
     )
+    warned = WarningCounter(metrics)
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
@@ -84,12 +86,13 @@ def create_app(workspace: Workspace) -> FastAPI:
             async with places:
                 body = await estimate.read_body(request)
                 declared = request.headers.get("content-type", "")
-                model, reply = await asyncio.get_running_loop().run_in_executor(
+                model, warnings, reply = await asyncio.get_running_loop().run_in_executor(
                     threads, estimate.answer, store, query, body, declared
                 )
         served.labels(model.scenario, model.family, model.version).observe(
             time.perf_counter() - started
         )
+        warned.count(model, warnings)
         return reply
 
     @routes.get("/models/best", summary="The champion, or the best model within constraints")

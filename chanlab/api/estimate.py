@@ -14,6 +14,7 @@ from chanlab.api.store import ModelStore
 from chanlab.errors import InputError, TooLargeError
 from chanlab.pipelines.estimate import Received, parse_dmrs, run_estimator
 from chanlab.platform.cards import Model
+from chanlab.radio.allocation import parse_pilot_symbols
 from chanlab.radio.arrays import to_parts
 
 _UPLOAD_SECONDS = 120
@@ -40,7 +41,8 @@ REQUEST_BODY = {
 }
 REPLY: dict[str, Any] = {
     "description": "The channel, [batch, slot, antenna, symbol, subcarrier], in the body's format. "
-    "The headers X-Chanlab-Scenario, -Family, -Version and -Run-Id name the model.",
+    "The headers X-Chanlab-Scenario, -Family, -Version and -Run-Id name the model. "
+    "X-Chanlab-Warning is there if the pilots contradict the model or the request.",
     "content": {
         bodies.JSON: {
             "schema": {
@@ -49,6 +51,7 @@ REPLY: dict[str, Any] = {
                     "channel": _NUMBERS,
                     "error_var": _NUMBERS,
                     "noise_var": _NUMBERS,
+                    "warnings": {"type": "array", "items": {"type": "string"}},
                     "model": {"$ref": "#/components/schemas/Model"},
                 },
             }
@@ -77,13 +80,18 @@ async def read_body(request: Request) -> bytes:
 
 def answer(
     store: ModelStore, query: EstimateQuery, body: bytes, declared: str
-) -> tuple[Model, Response]:
-    """All the work of a request. It runs in a thread, off the event loop."""
+) -> tuple[Model, tuple[str, ...], Response]:
+    """The model, its warnings and the reply. This runs in a thread, off the event loop."""
     media = bodies.media_type(body, declared)
     received = Received(
-        bodies.read_values(body, media), query.noise_var, query.scs_khz, parse_dmrs(query.dmrs)
+        bodies.read_values(body, media),
+        noise_var=query.noise_var,
+        scs_khz=query.scs_khz,
+        dmrs=parse_dmrs(query.dmrs),
+        pilot_symbols=parse_pilot_symbols(query.pilot_symbols),
+        prg_size=query.prg_size,
     )
-    model = query.choose(store, received.observation)
+    model = query.choose(store, received.check_own_pilots)
     estimator = store.estimator(model)
     observation = received.observation(estimator.scenario)
     bodies.check_reply_size(observation.layout.channel_shape(observation.values.shape), media)
@@ -99,6 +107,8 @@ def answer(
         "X-Chanlab-Noise-Var": f"{estimate.noise_var.mean():.6g}",
         "X-Chanlab-Error-Var": f"{error_var.mean():.6g}",
     }
+    if estimate.warnings:
+        headers["X-Chanlab-Warning"] = " | ".join(estimate.warnings)
     if media == bodies.NPY:
         content = bodies.write_npy(estimate.channel)
     else:
@@ -107,6 +117,7 @@ def answer(
             "channel": np.ascontiguousarray(to_parts(estimate.channel)),
             "error_var": np.broadcast_to(error_var, estimate.noise_var.shape).tolist(),
             "noise_var": estimate.noise_var.tolist(),
+            "warnings": estimate.warnings,
         }
         content = orjson.dumps(reply, option=orjson.OPT_SERIALIZE_NUMPY)
-    return model, Response(content, media_type=media, headers=headers)
+    return model, estimate.warnings, Response(content, media_type=media, headers=headers)

@@ -62,6 +62,17 @@ class EstimateQuery(ModelQuery):
         None, ge=0.1, le=10_000, description="Needed where the scenario has several spacings."
     )
     slots: Literal["all", "last"] = Field("all", description="`last` treats the others as history.")
+    pilot_symbols: str | None = Field(
+        None,
+        description="The symbols that LS estimates lie on, such as 2,7,11. "
+        "The scenario's if left out.",
+    )
+    prg_size: int | None = Field(
+        None,
+        ge=0,
+        le=MAX_RB,
+        description="RB that share a precoder; 0 is all. The scenario's if left out.",
+    )
     dmrs: str | None = Field(
         None,
         description="DM-RS settings as JSON. The body is then the received grid, "
@@ -78,7 +89,11 @@ ESTIMATE_PARAMETERS = [
 @lru_cache(maxsize=256)
 def parse_estimate_query(text: bytes) -> EstimateQuery:
     """FastAPI's own parsing, field by field, takes longer than a small model's estimate."""
+    parameters = QueryParams(text)
+    given = dict(parameters)
+    if "pilot_symbols" in given:  # clients send a list by repeating its key
+        given["pilot_symbols"] = ",".join(parameters.getlist("pilot_symbols"))
     try:
-        return EstimateQuery.model_validate(dict(QueryParams(text)))
+        return EstimateQuery.model_validate(given)
     except ValidationError as error:
         raise InputError(describe(error)) from None

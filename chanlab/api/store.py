@@ -8,6 +8,7 @@ from functools import lru_cache
 
 from chanlab.errors import ChanlabError
 from chanlab.estimators.base import AnyEstimator
+from chanlab.pipelines.estimate import warm_up
 from chanlab.platform.cards import Model, Wanted
 from chanlab.platform.registry import Registry, not_swept
 from chanlab.radio.scenario import AnyScenario
@@ -98,13 +99,23 @@ class ModelStore:
     def _read(self, scenario: str, run_id: str) -> AnyEstimator:
         return self._registry.load(next(m for m in self._models[scenario] if m.run_id == run_id))
 
+    def _load_champion(self, champion: Model) -> AnyEstimator:
+        estimator = self._registry.load(champion)
+        try:
+            warm_up(estimator)
+        except Exception as error:  # it may still serve real signals
+            log.warning(
+                "A trial estimate with the champion of %s failed: %r", champion.scenario, error
+            )
+        return estimator
+
     def _take_in(self, scenario: str) -> None:
         models = self._registry.models(scenario)
         if models:
             # The champion is loaded before it is announced, so no request waits for it.
             champion = Wanted().choose(models)
             key = (scenario, champion.run_id)
-            estimator = self._champions.get(key) or self._registry.load(champion)
+            estimator = self._champions.get(key) or self._load_champion(champion)
             others = {old: kept for old, kept in self._champions.items() if old[0] != scenario}
             self._champions = others | {key: estimator}
             self._models = self._models | {scenario: models}

@@ -7,7 +7,7 @@ import typer
 
 from chanlab.cli.models import open_registry
 from chanlab.cli.options import FamilyOption, ScenarioName, VersionOption, positive, scenario_name
-from chanlab.cli.output import AsJson, print_json
+from chanlab.cli.output import AsJson, messages, print_json
 
 
 def estimate(
@@ -29,6 +29,14 @@ def estimate(
         str | None,
         typer.Option(metavar="JSON", help="DM-RS settings; FILE is then the received grid."),
     ] = None,
+    pilot_symbols: Annotated[
+        list[str] | None,
+        typer.Option(metavar="2,7,11", help="Where LS estimates lie, if not as in the scenario."),
+    ] = None,
+    prg_size: Annotated[
+        int | None,
+        typer.Option(metavar="RB", help="RB that share a precoder; 0 is all."),
+    ] = None,
     slots: Annotated[Literal["all", "last"], typer.Option(help="Which to write.")] = "all",
     family: FamilyOption = None,
     version: VersionOption = None,
@@ -38,16 +46,27 @@ def estimate(
     from chanlab.pipelines import estimate_file
     from chanlab.pipelines.estimate import Received, parse_dmrs, run_estimator
     from chanlab.platform.cards import Wanted
+    from chanlab.radio.allocation import parse_pilot_symbols
 
     estimate_file.check_target(file, out)
-    received = Received(estimate_file.read_values(file, var), noise_var, scs_khz, parse_dmrs(dmrs))
+    received = Received(
+        estimate_file.read_values(file, var),
+        noise_var=noise_var,
+        scs_khz=scs_khz,
+        dmrs=parse_dmrs(dmrs),
+        pilot_symbols=parse_pilot_symbols(pilot_symbols),
+        prg_size=prg_size,
+    )
     registry = open_registry()
     model = Wanted(family, version).choose(registry.swept_models(scenario_name(scenario)))
     estimator = registry.load(model)
     result = run_estimator(estimator, received.observation(estimator.scenario), slots == "last")
     estimate_file.write_estimate(out, result)
     shape = result.channel.shape
+    for warning in result.warnings:
+        messages.print(f"Warning: {warning}")
     if as_json:
-        print_json({"out": str(out), "shape": shape, "model": model.model_dump()})
+        written = {"out": str(out), "shape": shape, "model": model.model_dump()}
+        print_json(written | {"warnings": result.warnings})
     else:
         print(f"Wrote {out}, of shape {shape}, with version {model.version} ({model.family}).")

@@ -1,5 +1,6 @@
 """Run a model on values from outside: a request's body or a file."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +9,18 @@ from pydantic import ValidationError
 
 from chanlab.errors import InputError
 from chanlab.estimators.base import AnyEstimator
-from chanlab.radio.arrays import Complex
+from chanlab.radio.allocation import check_taken, describe_layout, layout_of_values
+from chanlab.radio.arrays import Complex, white_noise
 from chanlab.radio.dmrs import observe_grid
 from chanlab.radio.dmrs_settings import DmrsSettings
+from chanlab.radio.dmrs_tables import dmrs_symbols
+from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Estimate, Observation
 from chanlab.radio.scenario import AnyScenario
 from chanlab.radio.spec import describe
+
+_MOST_WARNINGS = 8
+_LONGEST_WARNING = 300  # characters
 
 
 @dataclass(frozen=True)
@@ -24,13 +31,39 @@ class Received:
     noise_var: float | None = None
     scs_khz: float | None = None
     dmrs: DmrsSettings | None = None
+    pilot_symbols: tuple[int, ...] | None = None
+    prg_size: int | None = None
 
     def observation(self, scenario: AnyScenario) -> Observation[Any]:
-        """The pilots are the scenario's; the RB count follows from the shape."""
-        if self.dmrs:
-            return observe_grid(self.values, self.dmrs, scenario, self.scs_khz, self.noise_var)
-        layout = scenario.layout_for(self.values.shape, self.scs_khz)
-        return Observation(self.values, layout, self.noise_var)
+        """Whatever the request does not say is as in the scenario."""
+        if self.dmrs is None:
+            layout = layout_of_values(
+                scenario, self.values.shape, self.scs_khz, self.pilot_symbols, self.prg_size
+            )
+            return Observation(self.values, layout, self.noise_var)
+        symbols = dmrs_symbols(self.dmrs)
+        if self.pilot_symbols not in (None, symbols):
+            raise InputError(
+                f"this DM-RS lies on symbols {list(symbols)}, and pilot_symbols names others: "
+                "leave it out, or change dmrs"
+            )
+        return observe_grid(
+            self.values, self.dmrs, scenario, self.scs_khz, self.noise_var, prg_size=self.prg_size
+        )
+
+    def check_own_pilots(self, scenario: AnyScenario) -> None:
+        """Raises InputError unless the antennas and pilots are the scenario's, on any RB count."""
+        if self.dmrs is None and self.pilot_symbols is None:
+            scenario.layout_for(self.values.shape, self.scs_khz)
+            return
+        seen = self.observation(scenario)
+        own = scenario.layout_for(seen.values.shape, self.scs_khz)
+        same_symbols = own.pilot_symbols == seen.layout.pilot_symbols
+        if not (same_symbols and own.pilot_subcarriers == seen.layout.pilot_subcarriers):
+            raise InputError(
+                f"the request has {describe_layout(seen.layout)}, and the scenario has "
+                f"{describe_layout(own)}"
+            )
 
 
 def parse_dmrs(text: str | None) -> DmrsSettings | None:
@@ -43,11 +76,33 @@ def parse_dmrs(text: str | None) -> DmrsSettings | None:
 def run_estimator(
     estimator: AnyEstimator, observation: Observation[Any], last_slot: bool = False
 ) -> Estimate:
+    layout = observation.layout
+    check_taken(estimator.name, estimator.unsupported_layout(layout), layout, estimator.scenario)
     with np.errstate(all="ignore"):
         estimate = estimator.estimate(observation)
     parts = (estimate.channel, estimate.error_var, estimate.noise_var)
     if not all(np.isfinite(part).all() for part in parts):
         raise InputError("the estimate overflows complex64: the values span too wide a range")
-    if last_slot and "slot" in observation.layout.channel_axes:
-        return Estimate(parts[0][:, -1:], parts[1][:, -1:], parts[2][:, -1:])
-    return estimate
+    if last_slot and "slot" in layout.channel_axes:
+        parts = (parts[0][:, -1:], parts[1][:, -1:], parts[2][:, -1:])
+    return Estimate(*parts, _plain(estimate.warnings))
+
+
+def warm_up(estimator: AnyEstimator) -> None:
+    """One small estimate, which pays for whatever the family imports or builds on first use."""
+    layout = estimator.scenario.training_layouts[0]
+    rng = np.random.default_rng(0)
+    if isinstance(layout, PilotLayout):
+        shape = (1, 1, layout.antennas, len(layout.pilot_symbols), layout.pilot_index.shape[1])
+        values = 1 + 0.1 * white_noise(rng, shape)
+    else:
+        channel = np.ones((1, *estimator.scenario.trajectory_shape), np.complex64)
+        values = layout.observe(channel, np.array([0.01]), rng)
+    run_estimator(estimator, Observation(values, layout))
+
+
+def _plain(warnings: tuple[str, ...] | str) -> tuple[str, ...]:
+    """A user's family may write anything; a header or a terminal needs short printable ASCII."""
+    texts = [warnings] if isinstance(warnings, str) else list(warnings or ())
+    lines = (" ".join(str(text)[:_LONGEST_WARNING].split()) for text in texts[:_MOST_WARNINGS])
+    return tuple(re.sub(r"[^ -~]", "?", line) for line in lines if line)

@@ -1,5 +1,6 @@
 """What `mlflow.pyfunc.load_model` runs. Logged models name this module, so it must stay here."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +9,11 @@ import numpy as np
 
 from chanlab.estimators.base import AnyEstimator
 from chanlab.estimators.storage import load_estimator
+from chanlab.radio.allocation import check_taken, layout_of_values, parse_pilot_symbols
 from chanlab.radio.arrays import from_parts, to_parts
 from chanlab.radio.observation import Observation
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -17,16 +21,24 @@ class _Model:
     estimator: AnyEstimator
 
     def predict(self, model_input: Any, params: Any = None) -> np.ndarray:
-        """Takes the observation, or a dict of `observation`, `noise_var` and `scs_khz`.
+        """Takes the observation, or a dict with the key `observation`.
 
+        The dict may also have `noise_var`, `scs_khz`, `pilot_symbols` and `prg_size`.
         Complex values give complex values; a last axis of (real, imaginary) gives the same.
+        The estimate's warnings are logged.
         """
         given = model_input if isinstance(model_input, Mapping) else {"observation": model_input}
         array = np.asarray(given["observation"])
         values = from_parts(array)
         scs_khz = float(given["scs_khz"]) if "scs_khz" in given else None
-        layout = self.estimator.scenario.layout_for(values.shape, scs_khz)
-        estimate = self.estimator.estimate(Observation(values, layout, given.get("noise_var")))
+        prg_size = float(given["prg_size"]) if given.get("prg_size") is not None else None
+        symbols = parse_pilot_symbols(given.get("pilot_symbols"))
+        model = self.estimator
+        layout = layout_of_values(model.scenario, values.shape, scs_khz, symbols, prg_size)
+        check_taken(model.name, model.unsupported_layout(layout), layout, model.scenario)
+        estimate = model.estimate(Observation(values, layout, given.get("noise_var")))
+        for warning in estimate.warnings:
+            log.warning("%s", warning)
         return estimate.channel if np.iscomplexobj(array) else to_parts(estimate.channel)
 
     def get_raw_model(self) -> AnyEstimator:

@@ -28,6 +28,8 @@ class DmrsSettings(Section):
     slot_number: int = Field(default=0, ge=0, lt=640)  # of the first slot, within its frame
     first_rb: int = Field(default=0, ge=0, lt=2200 + MAX_RB)  # counted from point A
     boost_db: float = Field(default=0, ge=-30, le=30)  # power of a DM-RS element over that of data
+    # Given if the grid still has the phase that clause 5.4 puts on each symbol.
+    carrier_ghz: float | None = Field(default=None, ge=0.1, le=100)
 
     @model_validator(mode="after")
     def _ports_exist(self) -> Self:

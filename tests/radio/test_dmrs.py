@@ -1,4 +1,7 @@
 import itertools
+import subprocess
+import sys
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -9,7 +12,9 @@ from chanlab.errors import InputError
 from chanlab.radio import load_scenario
 from chanlab.radio.arrays import white_noise
 from chanlab.radio.dmrs import DmrsSettings, dmrs_grid, observe_grid
+from chanlab.radio.dmrs_tables import Port, dmrs_port, dmrs_symbols
 from chanlab.radio.factored import FactoredLmmse
+from chanlab.radio.gold import gold_bits
 from chanlab.radio.scenario_file import parse_scenario
 
 DEMO = load_scenario("demo")
@@ -88,19 +93,91 @@ def test_slot_numbers_wrap_at_the_end_of_the_frame():
     np.testing.assert_array_equal(late[1], dmrs_grid(DmrsSettings(), 1, 12, 30)[0])
 
 
-def test_every_valid_allocation_holds_its_symbols():
-    keys = ("mapping_type", "length", "additional_position", "first_symbol", "last_symbol")
+def test_every_valid_allocation_has_sionnas_symbols():
+    from sionna.phy.nr import PUSCHConfig
+
+    config = PUSCHConfig()
+    ranges = {
+        "mapping_type": "ab",
+        "length": (1, 2),
+        "additional_position": range(4),
+        "type_a_position": (2, 3),
+        "first_symbol": range(14),
+        "last_symbol": range(14),
+    }
     valid = 0
-    for values in itertools.product("ab", (1, 2), (0, 1, 3), (0, 2, 9), range(14)):
+    for values in itertools.product(*ranges.values()):
         try:
-            settings = DmrsSettings(**dict(zip(keys, values, strict=True)))
+            settings = DmrsSettings(**dict(zip(ranges, values, strict=True)))
         except ValidationError:
             continue
-        symbols = np.flatnonzero(dmrs_grid(settings, 1, 12, 15).any(axis=(0, 1, 3)))
+        first = 0 if settings.mapping_type == "a" else settings.first_symbol
+        config.mapping_type = settings.mapping_type.upper()
+        config.symbol_allocation = [first, settings.last_symbol + 1 - first]
+        for name in ("length", "additional_position", "type_a_position"):
+            setattr(config.dmrs, name, getattr(settings, name))
+        symbols = dmrs_symbols(settings)
+        assert list(symbols) == config.dmrs_symbol_indices
         assert settings.first_symbol <= symbols[0] <= symbols[-1] <= settings.last_symbol
-        assert len(symbols) % settings.length == 0
         valid += 1
-    assert valid > 200
+    assert valid > 1000
+
+
+@pytest.mark.parametrize(("config_type", "count"), [(1, 8), (2, 12)])
+def test_every_port_is_sionnas(config_type, count):
+    from sionna.phy.nr import PUSCHDMRSConfig
+
+    config = PUSCHDMRSConfig(config_type=config_type)
+    for number in range(count):
+        config.dmrs_port_set = [number]
+        theirs = Port(config.deltas[0], config.w_f[1, 0], config.w_t[1, 0])
+        assert dmrs_port(config_type, number) == theirs
+
+
+@pytest.mark.parametrize(("start", "stop"), [(0, 8), (440, 448), (0, 3000), (29_000, 33_000)])
+def test_the_gold_sequence_is_sionnas(start, stop):
+    from sionna.phy.nr.utils import generate_prng_seq
+
+    seeds = [0, 1, 2**30, 2**31 - 1, 123_456_789]
+    theirs = [generate_prng_seq(stop, seed)[start:] for seed in seeds]
+    np.testing.assert_array_equal(gold_bits(np.array(seeds), start, stop), theirs)
+
+
+def test_a_grid_is_made_without_importing_sionna():
+    program = (
+        "import sys; from chanlab.radio.dmrs import *; dmrs_grid(DmrsSettings(), 1, 12, 30); "
+        "print(sys.modules.keys() & {'sionna', 'torch'})"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "set()"
+
+
+def upconversion_phases(carrier_hz, mu):
+    """Clauses 5.3.1 and 5.4 symbol by symbol, in exact fractions: [slot of a frame, symbol]."""
+    kappa_tc = Fraction(64, 480_000 * 4096)
+    start = 0
+    cycles = []
+    for symbol in range(14 * 2**mu):
+        prefix = (Fraction(144, 2**mu) + 16 * (symbol in (0, 7 * 2**mu))) * kappa_tc
+        cycles.append(float(carrier_hz * (start + prefix) % 1))
+        start += prefix + Fraction(2048, 2**mu) * kappa_tc
+    assert start == Fraction(1, 1000)
+    return np.tile(np.exp(-2j * np.pi * np.reshape(cycles, (-1, 14))), (10, 1))
+
+
+@pytest.mark.parametrize("mu", range(7))
+@pytest.mark.parametrize("carrier_hz", [3_619_215_000, 27_999_960_123])
+def test_symbol_phases_come_off_before_despreading(carrier_hz, mu):
+    slots = min(2**mu + 2, 64)
+    first = 10 * 2**mu - 1  # the frame's last slot, and then a whole subframe
+    phases = np.roll(upconversion_phases(carrier_hz, mu), 1, axis=0)[:slots]
+    settings = DmrsSettings(length=2, ports=(0, 6), slot_number=first, carrier_ghz=carrier_hz / 1e9)
+    sent = dmrs_grid(settings, slots, 12, 15 * 2**mu)
+    received = (sent[:, :1] + 2j * sent[:, 1:]) * phases[:, None, :, None]
+    seen = observe_grid(received[None], settings, DEMO, 15 * 2**mu, noise_var=0)
+    assert seen.descrambled
+    np.testing.assert_allclose(seen.symbol_phases, phases, atol=1e-5)
+    np.testing.assert_allclose(seen.values[:, :, 0], 1, atol=1e-5)
+    np.testing.assert_allclose(seen.values[:, :, 1], 2j, atol=1e-5)
 
 
 def test_one_port_gives_any_channel_at_the_pilots_on_any_rb_count():
@@ -150,11 +227,9 @@ def test_after_despreading_a_filter_still_knows_its_own_error():
 @pytest.mark.parametrize(
     ("shape", "fields", "message"),
     [
-        ((1, 1, 2, 14, 48), {"additional_position": 3}, r"symbols \[2, 5, 8, 11\].*\[2, 11\]"),
-        ((1, 1, 2, 14, 48), {"config_type": 1}, r"\[0, 2, 4, 6, 8, 10\].*\[0, 1, 6, 7, 12, 13\]"),
         ((1, 1, 2, 14, 48), {"other_ports": 1}, "give noise_var"),
         ((1, 1, 2, 14, 48), {"slot_number": 20}, "slots 0 to 19"),
-        ((1, 1, 1, 14, 48), {}, "times the ports"),
+        ((1, 1, 129, 14, 12), {"ports": (0, 2)}, "258 antennas"),
         ((1, 1, 2, 14, 50), {}, "whole RB"),
         ((1, 1, 2, 48, 14), {}, "14 symbols"),
         ((1, 65, 2, 14, 12), {}, "limit of 64"),

@@ -6,8 +6,7 @@ from chanlab.errors import InputError
 from chanlab.platform.cards import Wanted
 from chanlab.platform.registry import Registry
 from chanlab.platform.workspace import Workspace
-from chanlab.radio.layout import PilotLayout
-from chanlab.radio.ranges import show_ranges
+from chanlab.radio.allocation import describe_layout
 from chanlab.radio.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -38,14 +37,6 @@ def sionna_estimator(
         if reason := model.unsupported_layout(layout):
             raise InputError(
                 f"{model.name} cannot take this resource grid: {reason}. The grid has "
-                f"{_describe(layout)}; {scenario} has {_describe(trained)}"
+                f"{describe_layout(layout)}; {scenario} has {describe_layout(trained)}"
             )
     return estimator
-
-
-def _describe(layout: PilotLayout) -> str:
-    return (
-        f"{layout.symbols} symbols of {layout.subcarriers} subcarriers at {layout.scs_khz:g} kHz, "
-        f"with pilots on symbols {show_ranges(layout.pilot_symbols)} and subcarriers "
-        f"{show_ranges(layout.pilot_subcarriers[0], most=4)}"
-    )

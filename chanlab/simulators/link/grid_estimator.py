@@ -8,7 +8,7 @@ import torch
 
 from chanlab.errors import InputError
 from chanlab.radio.arrays import Complex, Index, Real, expand
-from chanlab.radio.layout import PilotLayout
+from chanlab.radio.layout import SUBCARRIERS_PER_RB, PilotLayout
 from chanlab.radio.observation import Observation
 from chanlab.simulators.link.search import Estimator
 
@@ -34,8 +34,9 @@ class GridEstimator:
     """Runs `estimator`, which was trained on `trained`, on the pilots of a Sionna ResourceGrid.
 
     The model's antennas are the receiver's, in as many groups as it takes, or, if each has pilots
-    of its own, the grid's streams. A model of one symbol runs on each DM-RS symbol or pair of
-    them, with linear interpolation between. Each entry of a batch is one slot, without history.
+    of its own, the grid's streams. Receive antennas that make no whole groups go to the model all
+    at once, which it may refuse. A model of one symbol runs on each DM-RS symbol or pair of them,
+    with linear interpolation between. Each entry of a batch is one slot, without history.
     """
 
     def __init__(self, estimator: Estimator, trained: PilotLayout, resource_grid: Any) -> None:
@@ -56,6 +57,8 @@ class GridEstimator:
             unused_subcarriers=tuple(np.setdiff1d(range(last + 1 - first), self._in_band).tolist()),
             scattered=(),
         )
+        if trained.precoder_edges:  # groups of the same size, over this grid's band
+            band = band.with_precoder_groups(trained.precoder_edges[0] // SUBCARRIERS_PER_RB)
         self._groups = [[s] for s in self._streams] if trained.shares_pilots else [self._streams]
         self.layouts = [self._layout(band, group) for group in self._groups]
 
@@ -69,14 +72,12 @@ class GridEstimator:
         received = y.numpy(force=True)[..., self._effective]
         noise_var = expand(torch.as_tensor(no).numpy(force=True), 3)
         noise_var = np.broadcast_to(noise_var, y.shape[:3])
+        layouts = self.layouts
         if self._trained.shares_pilots and y.shape[2] % self._trained.antennas:
-            raise InputError(
-                f"the receiver has {y.shape[2]} antennas and the model takes "
-                f"{self._trained.antennas} at a time: sweep a scenario with the receiver's array"
-            )
+            layouts = [_on_linear_array(layout, y.shape[2]) for layout in layouts]
         parts = [
             self._estimate(received, noise_var, group, layout)
-            for group, layout in zip(self._groups, self.layouts, strict=True)
+            for group, layout in zip(self._groups, layouts, strict=True)
         ]
         channel, error_var = (
             np.concatenate(each, axis=3).reshape(*y.shape[:3], *self._shape)
@@ -131,6 +132,11 @@ class GridEstimator:
         estimate = self._estimator(Observation(values[:, None], layout, noise_var))
         error_var = np.broadcast_to(estimate.error_var, estimate.channel.shape)
         return estimate.channel[:, 0][..., self._in_band], error_var[:, 0][..., self._in_band]
+
+
+def _on_linear_array(layout: PilotLayout, antennas: int) -> PilotLayout:
+    rows = layout.pilot_subcarriers[:1] * antennas
+    return replace(layout, array_shape=(1, antennas, 1), pilot_subcarriers=rows)
 
 
 def _streams(pattern: Any) -> list[_Stream]:

@@ -80,7 +80,7 @@ def test_streams_and_antennas_keep_their_places_on_a_grid_with_guards(preset):
     grid = ResourceGrid(14, 31, 30e3, 2, 2, 0, (3, 3), True, "kronecker", [2, 11])
     scenario, received = load_scenario(preset), noise(3, 2, 4, 14, 31)
     noise_var = torch.tensor([0.1, 0.2, 0.3])
-    ours = GridEstimator(LeastSquares(scenario).estimate, scenario.layout(), grid)
+    ours = GridEstimator(LeastSquares(scenario, {"guard": False}).estimate, scenario.layout(), grid)
     at_pilots = (..., [2, 11], slice(None))
     on_own = torch.arange(24) % 4 == torch.arange(4).reshape(2, 2, 1, 1)
     for found, expected in zip(
@@ -90,12 +90,24 @@ def test_streams_and_antennas_keep_their_places_on_a_grid_with_guards(preset):
         torch.testing.assert_close(found[at_pilots] * on_own, expected[at_pilots] * on_own)
 
 
+def test_antennas_that_make_no_whole_groups_go_to_the_model_at_once(twelve):
+    ours = GridEstimator(LS, DENSE.layout(), twelve.transmitter.resource_grid)
+    received = noise(1, 1, 16, 14, 12)
+    torch.testing.assert_close(ours(received[:, :, :5], 1.0)[0], ours(received, 1.0)[0][:, :, :5])
+
+
+def test_precoder_groups_keep_their_size_on_another_band(twelve):
+    wide = DENSE.layout(96).with_precoder_groups(2)
+    narrow = GridEstimator(LS, wide, twelve.transmitter.resource_grid)
+    assert narrow.layouts[0].precoder_edges == ()
+    grid = ResourceGrid(2, 132, 30e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[0])
+    assert GridEstimator(LS, wide, grid).layouts[0].precoder_edges == (24, 48, 72, 96, 120)
+
+
 def test_what_does_not_fit_is_refused(twelve):
     with pytest.raises(InputError, match="12 DM-RS ports"):
         link(13)
     grid = twelve.transmitter.resource_grid
-    with pytest.raises(InputError, match="receiver has 8 antennas"):
-        GridEstimator(LS, DENSE.layout(), grid)(noise(1, 1, 8, 14, 12), 0.1)
     with pytest.raises(InputError, match="4 transmit antennas together"):
         GridEstimator(LS, load_scenario("miso-2p").layout(), grid)
     same = PilotPattern(np.ones((2, 1, 2, 4), bool), np.ones((2, 1, 8), complex))
