@@ -118,6 +118,10 @@ class ChannelSet(Generic[LayoutT]):
                 else:
                     yield self._observe(snr_db, positions, layout)
 
+    def scoring_layout(self, position: int) -> LayoutT:
+        """The layout that `at_snr` sees this trajectory through."""
+        return self.layouts[self._assigned[position]]
+
     def distortion(self, positions: Index | slice = slice(None)) -> Distortion | None:
         """The impairments that `clean` and `at_snr` give these trajectories, if there are any."""
         scenario = self.scenario

@@ -12,7 +12,7 @@ plus the slot's jitter. H' is the channel to be estimated, and N0 is the thermal
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from math import ceil
 from typing import Self
 
@@ -80,7 +80,7 @@ class Distortion:
         timing_ns = section.timing_offset_ns.quantile(uniform("timing_offset_ns", 1)[:, 0])
         offset_hz = section.frequency_offset_hz.quantile(uniform("frequency_offset_hz", 1)[:, 0])
         count = len(timing_ns)
-        slot_phase_rad = np.zeros((count, slots))
+        slot_phase_rad: Real = np.zeros((count, slots))
         if section.slot_phase:
             slot_phase_rad = 2 * np.pi * uniform("slot_phase", slots)
         interferer_rb, inr, interferer_place = _interferer(section.interferer, count, uniform)
@@ -97,10 +97,6 @@ class Distortion:
             spur_power=spur_power,
             spur_place=spur_place,
         )
-
-    def take(self, trajectories: Index | slice) -> Self:
-        drawn = {field.name: getattr(self, field.name)[trajectories] for field in fields(self)}
-        return type(self)(**drawn)
 
     def phases(self, layout: PilotLayout) -> Complex:
         """The unit factors on the channel, complex64 [batch, slot, 1, symbol, subcarrier]."""

@@ -15,11 +15,6 @@ RAY = np.dtype(
 )
 
 
-def frequencies_hz(layout: PilotLayout) -> Real:
-    """Of each subcarrier, from the middle of the band."""
-    return (np.arange(layout.subcarriers) - layout.subcarriers // 2) * layout.scs_khz * 1e3
-
-
 def on_subcarriers(gains: Complex, delays: Real, width: int) -> Complex:
     """[trajectory, ..., path] to complex64 [trajectory, ..., subcarrier], in one product.
 

@@ -6,22 +6,28 @@ rays' responses at the pilots as the columns of B, scaled by their mean amplitud
     x = (B^H B + noise_var I)^-1 B^H y
 
 A response is a product over time, array and frequency, so B^H B is the elementwise product of
-three small Gram matrices and B is never formed.
+three small Gram matrices and B is never formed. Where the noise on subcarrier k is level[k] times
+as strong, the rows of B and y on it are first divided by sqrt(level[k]).
 """
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from chanlab.radio.arrays import Complex, Conditions, Index
+from chanlab.radio.arrays import Complex, Conditions, Index, Real
 from chanlab.radio.correlation import steering
 from chanlab.radio.layout import PilotLayout
-from chanlab.simulators.paths import frequencies_hz
 
 
 class RayFilter:
-    """For one trajectory. Each slot is estimated from its own pilots and all earlier ones."""
+    """For one trajectory. Each slot is estimated from its own pilots and all earlier ones.
 
-    def __init__(self, layout: PilotLayout, slots: int, rays: Conditions) -> None:
+    `noise_level`, [subcarrier], is each subcarrier's noise variance over the `noise_var` that
+    `estimate` is given.
+    """
+
+    def __init__(
+        self, layout: PilotLayout, slots: int, rays: Conditions, noise_level: Real
+    ) -> None:
         rays = rays[rays["power"] > 0]
         ray = {name: rays[name].astype(np.float64) for name in rays.dtype.names or ()}
         polarisations, columns, rows = layout.array_shape
@@ -29,12 +35,13 @@ class RayFilter:
         steps = np.arange(slots * layout.symbols).reshape(slots, -1, 1)
         across = np.outer(column, ray["per_column"]) + np.outer(row, ray["per_row"])
         self._layout = layout
+        self._noise_level = noise_level
         self._time = np.exp(2j * np.pi * steps * ray["per_symbol"])  # [slot, symbol, ray]
         self._array = np.exp(2j * np.pi * across) * np.sqrt(ray["power"])  # [element, ray]
         # Rays share a few delays: a product with `_members` sums those of each.
         delays_ns, self._delay_of = np.unique(ray["delay_ns"], return_inverse=True)
         self._members = np.eye(len(delays_ns), dtype=np.complex128)[self._delay_of]
-        self._frequency = steering(delays_ns * 1e-9, frequencies_hz(layout))  # [delay, subcarrier]
+        self._frequency = steering(delays_ns * 1e-9, layout.frequencies_hz)  # [delay, subcarrier]
         patterns = layout.pilot_index.reshape(polarisations, len(column), -1)
         self._grams = [
             self._space_gram(each) for each in patterns[: 1 if layout.shares_pilots else 2]
@@ -60,7 +67,7 @@ class RayFilter:
         gram = np.zeros((len(self._delay_of),) * 2, dtype=np.complex128)
         for index, pattern in enumerate(patterns):
             array, frequency = self._array[pattern_of == index], self._frequency[:, pattern]
-            by_delay = frequency.conj() @ frequency.T
+            by_delay = (frequency.conj() / self._noise_level[pattern]) @ frequency.T
             gram += (array.conj().T @ array) * by_delay[np.ix_(self._delay_of, self._delay_of)]
         return gram
 
@@ -68,6 +75,7 @@ class RayFilter:
         """Each slot's share of B^H y, [slot, polarisation, ray]."""
         band = np.zeros((*pilots.shape[:-1], self._layout.subcarriers), dtype=np.complex128)
         np.put_along_axis(band, self._layout.pilot_index[None, :, None], pilots, axis=-1)
+        band /= self._noise_level
         taps = band.reshape(-1, band.shape[-1]) @ self._frequency.conj().T
         taps = taps.reshape(len(pilots), -1, len(self._array), pilots.shape[2], taps.shape[-1])
         in_time = np.einsum("spetr,er->sptr", taps[..., self._delay_of], self._array.conj())

@@ -7,6 +7,9 @@ pilots y without it,
     v = p / (1 + p s^H C^-1 s)        c = v s^H C^-1 y        H = c s + W (y - c s)
 
 and the error grows by v |s - W s|^2.
+
+Where the noise on subcarrier k is level[k] times as strong, H / sqrt(level[k]) is a channel of the
+same form in white noise. That one is estimated, and the result is scaled back.
 """
 
 import numpy as np
@@ -16,7 +19,6 @@ from chanlab.radio.correlation import antenna_correlation, steering
 from chanlab.radio.factored import Modes, Space, compress, root_of, squared, time_modes
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.profiles import LOS_DOPPLER, DelayProfile
-from chanlab.simulators.paths import frequencies_hz
 
 _JOINT_ENTRIES = 2**25  # 512 MiB in double precision
 # Modes are kept down to this share of a pilot's power, which is below any scenario's noise.
@@ -32,7 +34,11 @@ def joint_factor_fits(layout: PilotLayout, taps: int) -> bool:
 
 
 class TapFilter:
-    """For one trajectory. Each slot is estimated from its own pilots and all earlier ones."""
+    """For one trajectory. Each slot is estimated from its own pilots and all earlier ones.
+
+    `noise_level`, [subcarrier], is each subcarrier's noise variance over the `noise_var` that the
+    methods are given.
+    """
 
     def __init__(
         self,
@@ -41,14 +47,18 @@ class TapFilter:
         profile: DelayProfile,
         doppler_hz: float,
         alpha: float,
+        noise_level: Real,
     ) -> None:
-        self._layout, self._los_power = layout, profile.los_power
+        self._layout = layout
+        self._los_power = profile.los_power
+        self._noise_level = noise_level
+        self._deviation = np.sqrt(noise_level).astype(np.float32)
         powers = profile.powers.copy()
         powers[0] = max(powers[0], _LEAST_FADING * profile.los_power)
-        taps = steering(profile.delays_s, frequencies_hz(layout)) * layout.used
+        taps = steering(profile.delays_s, layout.frequencies_hz) * layout.used
         self._space = Space.of(
             root_of(antenna_correlation(layout.array_shape, alpha), _FLOOR),
-            compress(taps.T * np.sqrt(powers), _FLOOR),
+            compress(taps.T * np.sqrt(powers), _FLOOR) / self._deviation[:, None],
             layout.pilot_index,
             _FLOOR,
         )
@@ -57,13 +67,15 @@ class TapFilter:
         self._windows = [time_modes(time, layout, seen) for seen in range(1, slots + 1)]
         if profile.los_power:
             turning = np.exp(2j * np.pi * LOS_DOPPLER * cycles).reshape(slots, 1, -1, 1)
-            self._los = np.repeat(turning * taps[0], layout.antennas, axis=1).astype(np.complex64)
+            whitened = turning * taps[0] / self._deviation
+            self._los = np.repeat(whitened, layout.antennas, axis=1).astype(np.complex64)
             self._los_modes = self._analyse(layout.at_pilots(self._los[None])[0])
 
     def estimate(self, pilots: Complex, noise_var: float) -> Complex:
         """An observation without its batch axis to [slot, antenna, symbol, subcarrier]."""
         channel = []
-        for slot, modes in enumerate(self._analyse(pilots)):
+        whitened = pilots / self._deviation[self._layout.pilot_index[:, None]]
+        for slot, modes in enumerate(self._analyse(whitened)):
             time = self._windows[slot]
             gain, direct = self._gain(time, noise_var), 0
             if self._los_power:
@@ -71,17 +83,19 @@ class TapFilter:
                 amplitude = self._los_variance(slot, gain) * np.vdot(line, gain * modes)
                 modes, direct = modes - amplitude * line, amplitude * self._los[slot]
             channel.append(self._synthesise(time, gain * modes) + direct)
-        return np.stack(channel)
+        return np.stack(channel) * self._deviation
 
     def expected_error(self, noise_var: float) -> Real:
         """The mean of each slot's summed squared error, [slot]."""
         errors = np.zeros(len(self._windows))
         for slot, time in enumerate(self._windows):
             gain = self._gain(time, noise_var)
-            errors[slot] = self._space.variance(time.footprint.T @ (gain * noise_var)).sum()
+            variance = self._space.variance(time.footprint.T @ (gain * noise_var))
+            by_subcarrier = variance.reshape(-1, self._layout.subcarriers).sum(axis=0)
             if self._los_power:
                 missed = self._los[slot] - self._synthesise(time, gain * self._los_modes[slot])
-                errors[slot] += self._los_variance(slot, gain) * squared(missed).sum()
+                by_subcarrier += self._los_variance(slot, gain) * squared(missed).sum(axis=(0, 1))
+            errors[slot] = by_subcarrier @ self._noise_level
         return errors
 
     def _analyse(self, pilots: Complex) -> list[Complex]:

@@ -26,18 +26,22 @@ def simulated(fields, count):
     return ChannelSet.of(scenario, *simulate(scenario, count))
 
 
-def dense_filter(channels, covariance):
-    """One trajectory's measured and expected errors, [snr, slot], from the whole covariance."""
+def dense_filter(channels, covariance, noise_var=lambda thermal: thermal):
+    """One trajectory's measured and expected errors, [snr, slot], from the whole covariance.
+
+    `noise_var` gives each element's noise variance from the thermal one.
+    """
     shape, layout = channels.scenario.trajectory_shape, channels.layouts[0]
     index = np.arange(np.prod(shape)).reshape(shape)
     measured, expected = np.zeros((2, len(channels.scenario.snr_db), shape[0]))
     for row, snr_db in enumerate(channels.scenario.snr_db):
         batch = next(channels.at_snr(snr_db))
+        noise = np.broadcast_to(noise_var(10 ** (-snr_db / 10)), index.size)
         for slot in range(shape[0]):
             seen = layout.at_pilots(index[None])[0, : slot + 1].ravel()
             wanted = index[slot][..., layout.used].ravel()
             cross = covariance[np.ix_(wanted, seen)]
-            noisy = covariance[np.ix_(seen, seen)] + 10 ** (-snr_db / 10) * np.eye(len(seen))
+            noisy = covariance[np.ix_(seen, seen)] + np.diag(noise[seen])
             weights = cross @ np.linalg.inv(noisy)
             miss = weights @ batch.observation.values[0, : slot + 1].ravel()
             measured[row, slot] = np.sum(np.abs(miss - batch.truth.ravel()[wanted]) ** 2)
