@@ -60,6 +60,7 @@ def link(
     """Compare each family's best model, ls and perfect knowledge on a coded link.
 
     All see the same bits, channels and noise, and no model was trained on those channels.
+    If fir is among the models, each one's gain over it is given too.
     """
     grid = _decibels(snr_db)
     from chanlab.pipelines import link as pipeline
@@ -87,6 +88,8 @@ def link(
 
 
 def _print(points: Sequence["LinkPoint"]) -> None:
+    from chanlab.pipelines.link.records import BASELINE
+
     rows = [
         (
             point.estimator,
@@ -102,19 +105,21 @@ def _print(points: Sequence["LinkPoint"]) -> None:
         {point.estimator: point for point in points}.values(),
         key=lambda point: (point.snr_at_10pct_bler_db is None, point.snr_at_10pct_bler_db),
     )
-    print_table(
-        ["estimator", "version", "SNR (95%)", "behind perfect (95%)"],
-        (
-            (
-                point.estimator,
-                point.version,
-                _with_interval(point.snr_at_10pct_bler_db, point.snr_at_10pct_bler_interval_db),
-                _with_interval(point.gap_to_perfect_db, point.gap_to_perfect_interval_db),
-            )
-            for point in ranked
-        ),
-        "At 10% BLER, dB; - if the curve does not cross it",
-    )
+    columns = ["estimator", "version", "SNR (95%)", "behind perfect (95%)"]
+    summary = [
+        [
+            point.estimator,
+            point.version,
+            _with_interval(point.snr_at_10pct_bler_db, point.snr_at_10pct_bler_interval_db),
+            _with_interval(point.gap_to_perfect_db, point.gap_to_perfect_interval_db),
+        ]
+        for point in ranked
+    ]
+    if any(point.estimator == BASELINE for point in ranked):
+        columns.append(f"gain over {BASELINE} (95%)")
+        for row, point in zip(summary, ranked, strict=True):
+            row.append(_with_interval(point.gain_over_fir_db, point.gain_over_fir_interval_db))
+    print_table(columns, summary, "At 10% BLER, dB; - if the curve does not cross it")
 
 
 def _with_interval(

@@ -14,8 +14,9 @@ from chanlab.simulators.link.rates import Curve, Interval
 FORMAT = 1
 KIND = "link"
 PERFECT = "perfect"
+BASELINE = "fir"  # the estimator that an open gNB ships
 _FOLDER, _FILE = "link", "link.json"
-_HEADLINE = {"snr_at_10pct_bler_db", "gap_to_perfect_db"}
+_HEADLINE = {"snr_at_10pct_bler_db", "gap_to_perfect_db", "gain_over_fir_db"}
 
 
 class LinkPoint(BaseModel):
@@ -38,6 +39,10 @@ class LinkPoint(BaseModel):
     snr_at_10pct_bler_interval_db: Interval | None
     gap_to_perfect_db: float | None = Field(description="At 10% BLER.")
     gap_to_perfect_interval_db: Interval | None
+    gain_over_fir_db: float | None = Field(
+        default=None, description="The SNR saved at 10% BLER; null if `fir` was not in the link."
+    )
+    gain_over_fir_interval_db: Interval | None = None
     version: int | None = Field(description="In the registry; null if it needs no model.")
     setup: str = Field(description="The modulation, code and channels, as a caption.")
 
@@ -47,7 +52,9 @@ def as_points(
 ) -> list[LinkPoint]:
     points = []
     for name, curve in curves.items():
-        threshold, gap = curve.threshold, curve.behind(curves[PERFECT])
+        threshold = curve.threshold
+        gap = curve.behind(curves[PERFECT])
+        gain = curves[BASELINE].behind(curve) if BASELINE in curves else None
         points += [
             LinkPoint(
                 estimator=name,
@@ -64,6 +71,8 @@ def as_points(
                 snr_at_10pct_bler_interval_db=threshold.interval if threshold else None,
                 gap_to_perfect_db=gap.db if gap else None,
                 gap_to_perfect_interval_db=gap.interval if gap else None,
+                gain_over_fir_db=gain.db if gain else None,
+                gain_over_fir_interval_db=gain.interval if gain else None,
                 version=models[name].version if name in models else None,
                 setup=setup,
             )
@@ -79,7 +88,7 @@ def log_link(
     tracker.log_files(run_id, _document(run_id, points), _FOLDER)
     for name in {point.estimator for point in points}:
         own = [point for point in points if point.estimator == name]
-        headline = own[0].model_dump(include=_HEADLINE)
+        headline = _metrics(own[0])
         tracker.log_metrics(run_id, {f"{key}/{name}": value for key, value in headline.items()})
         if name in models:
             tracker.log_metrics(models[name].run_id, headline)
@@ -97,6 +106,12 @@ def latest_link(tracker: Tracker, scenario_name: str) -> list[LinkPoint] | None:
             )
         return [LinkPoint(**point) for point in document["points"]]
     return None
+
+
+def _metrics(point: LinkPoint) -> dict[str, float | None]:
+    low, high = point.gain_over_fir_interval_db or (None, None)
+    ends = {"gain_over_fir_low_db": low, "gain_over_fir_high_db": high}
+    return point.model_dump(include=_HEADLINE) | ends
 
 
 def _document(run_id: str, points: Sequence[LinkPoint]) -> dict[str, bytes]:

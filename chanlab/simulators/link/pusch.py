@@ -5,6 +5,8 @@ Relative-Frequency Bias": one layer a user, mapping type B, double-symbol DM-RS 
 additional position, and 16-QAM at rate 658/1024. User u has DM-RS port u.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,8 @@ from sionna.phy.mapping import Demapper
 from sionna.phy.nr import PUSCHConfig, PUSCHReceiver, PUSCHTransmitter, TBDecoder
 
 from chanlab.errors import InputError
-from chanlab.radio.arrays import Index, from_db, white_noise
+from chanlab.radio.arrays import Complex, Index, Real, from_db
+from chanlab.radio.awgn import add_noise
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.layout import SUBCARRIERS_PER_RB, PilotLayout
 from chanlab.simulators.link.equaliser import equalise
@@ -33,6 +36,9 @@ class PuschLink:
 
     A channel of one symbol is held for the whole slot. SNR is one user's mean power on a data
     element of one antenna, over the noise. The receiver knows the noise variance.
+
+    Each user has the offsets of its own channel. The interferer and the spur are those of the
+    slot's first user, and the equaliser is told their power on each subcarrier.
     """
 
     batch = 1
@@ -57,38 +63,60 @@ class PuschLink:
 
     def send(self, estimator: Estimator | None, snr_db: float, trajectories: slice) -> Index:
         grid = self.transmitter.resource_grid
-        receiver = PUSCHReceiver(
-            self.transmitter,
-            "perfect" if estimator is None else GridEstimator(estimator, self._layout, grid),
-            self.detect,
-            self._decoder,
-            **CPU,
-        )
+        csi = "perfect" if estimator is None else GridEstimator(estimator, self._layout, grid)
         slots = range(self.trajectories)[trajectories]
-        return np.array([self._slot(receiver, snr_db, slot) for slot in slots])
+        return np.array([self._slot(csi, snr_db, slot) for slot in slots])
 
     def detect(
-        self, y: torch.Tensor, h_hat: torch.Tensor, err_var: torch.Tensor, no: torch.Tensor
+        self,
+        y: torch.Tensor,
+        h_hat: torch.Tensor,
+        err_var: torch.Tensor,
+        no: torch.Tensor,
+        interference_var: torch.Tensor | float = 0.0,  # [element, 1]
     ) -> torch.Tensor:
         """The LLRs of Sionna's LMMSE `LinearDetector`, at a cost linear in the antennas."""
         received = y[:, 0][..., self._data].mT  # [batch, element, antenna]
         channel = h_hat[:, 0, :, :, 0][..., self._data].permute(0, 3, 1, 2)
         error_var = err_var.broadcast_to(h_hat.shape)[:, 0, :, :, 0].sum(2)[..., self._data].mT
-        symbols, noise_var = equalise(received, channel, no + error_var)
+        symbols, noise_var = equalise(received, channel, no + interference_var + error_var)
         return self._demapper(symbols.mT, noise_var.mT)[:, :, None]
 
-    def _slot(self, receiver: Any, snr_db: float, slot: int) -> Index:
+    def _slot(self, csi: GridEstimator | str, snr_db: float, slot: int) -> Index:
         rng = np.random.default_rng(
             [self._channels.scenario.seed, slot, round(snr_db * 1e3) % 2**32]
         )
         bits = torch.tensor(rng.integers(2, size=(1, self._users, self.bits)), dtype=torch.float32)
         sent = self.transmitter(bits)  # [1, user, 1, symbol, subcarrier]
         own = self._channels.take(slice(slot * self._users, (slot + 1) * self._users))
-        by_user = torch.from_numpy(np.concatenate(list(own.clean(self._layout)))[:, 0])
+        by_user = torch.from_numpy(self._over_the_slot(own))
         channel = by_user.transpose(0, 1)[None, None, :, :, None].expand(1, 1, -1, *sent.shape[1:])
-        received, noise_var = (channel * sent).sum((3, 4)), float(from_db(-snr_db))
-        received += noise_var**0.5 * torch.from_numpy(white_noise(rng, tuple(received.shape)))
-        return (receiver(received, noise_var, channel) != bits).sum(2)[0].numpy()
+        noise_var = float(from_db(-snr_db))
+        interference_var = self._interference_var(own, noise_var)
+        clean = (channel * sent).sum((3, 4)).numpy()  # [1, 1, antenna, symbol, subcarrier]
+        received = add_noise(clean, noise_var + interference_var.reshape(1, 1, 1, 1, -1), rng)
+
+        on_grid = torch.tensor(interference_var, dtype=torch.float32).expand(self._data.shape)
+        detect = partial(self.detect, interference_var=on_grid[self._data][:, None])
+        receiver = PUSCHReceiver(self.transmitter, csi, detect, self._decoder, **CPU)
+        return (receiver(torch.from_numpy(received), noise_var, channel) != bits).sum(2)[0].numpy()
+
+    def _over_the_slot(self, users: ChannelSet) -> Complex:
+        """Their channels in the first slot, [user, antenna, symbol or 1, subcarrier]."""
+        channel = np.concatenate(list(users.clean(self._layout)))
+        distortion = users.distortion()
+        if distortion and self._layout.symbols == 1:
+            # The channel is held, but a frequency offset goes on turning it.
+            phases = distortion.phases(replace(self._layout, symbols=len(self._data)))
+            channel = channel * phases * phases[..., :1, :].conj()
+        return channel[:, 0]
+
+    def _interference_var(self, users: ChannelSet, noise_var: float) -> Real:
+        """Of the interferer and the spur, [subcarrier]."""
+        distortion = users.distortion(slice(1))
+        if distortion is None:
+            return np.zeros(self._layout.subcarriers)
+        return distortion.interference_var(self._layout, np.array([noise_var]))[0]
 
 
 def _config(layout: PilotLayout, user: int) -> Any:

@@ -3,6 +3,9 @@
 Antennas that share their pilots receive, and the equaliser combines them. Antennas with pilots of
 their own transmit to one antenna, with the matched filter w = h* / |h| of the true channel; the
 receiver knows w, and equalises with its estimate of h times w.
+
+The data meets the same offsets, interferer and spur as the pilots. The equaliser is told the power
+of the last two on each subcarrier, whatever the estimator, so gaps are due to the estimate alone.
 """
 
 from math import prod
@@ -12,7 +15,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from chanlab.radio.arrays import Complex, Index, Real, from_db, white_noise
+from chanlab.radio.arrays import Index, Real, from_db
+from chanlab.radio.awgn import add_noise
 from chanlab.radio.channel_set import Batch, ChannelSet
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Estimate, Observation
@@ -66,14 +70,20 @@ class SingleUserLink:
             truth, channel = norm, (channel * precoder).sum(-1, keepdims=True)
             error_var = (error_var * np.abs(precoder) ** 2).sum(-1, keepdims=True)
 
-        drawn = [self._draw(row, snr_db, truth.shape[1:]) for row in rows[batch.positions]]
-        bits, noise = (np.stack(each) for each in zip(*drawn, strict=True))
-        sent = torch.from_numpy(bits).flatten(0, 1)
+        streams = [self._data_stream(row, snr_db) for row in rows[batch.positions]]
+        bits = [
+            rng.integers(2, size=(truth.shape[1], self.bits), dtype=np.uint8) for rng in streams
+        ]
+        sent = torch.from_numpy(np.concatenate(bits).astype(np.float32))
         symbols = self._modem.modulate(sent).numpy().reshape(*truth.shape[:3], 1)
+        thermal_var = from_db(np.array([-snr_db]))
+        interference_var = self._interference_var(batch, thermal_var)
+        by_trajectory = zip(truth * symbols, thermal_var + interference_var, streams, strict=True)
+        received = np.stack([add_noise(*each) for each in by_trajectory])
         # The estimate's error times a symbol of unit power counts as noise.
-        disturbance = estimate.noise_var[..., None, None] + error_var
+        disturbance = estimate.noise_var[..., None, None] + interference_var + error_var
         equalised, noise_var = equalise(
-            torch.as_tensor(truth * symbols + noise, dtype=torch.complex64),
+            torch.as_tensor(received, dtype=torch.complex64),
             torch.as_tensor(channel[..., None], dtype=torch.complex64),
             torch.as_tensor(disturbance, dtype=torch.float32),
         )
@@ -90,12 +100,18 @@ class SingleUserLink:
         """[batch, slot, antenna, symbol, subcarrier] to [batch, slot, element, antenna]."""
         return grid.reshape(*grid.shape[:3], -1)[..., self._elements].swapaxes(2, 3)
 
-    def _draw(self, row: int, snr_db: float, shape: tuple[int, ...]) -> tuple[Real, Complex]:
-        """One trajectory's bits, [slot, bit], and noise of the given shape."""
+    def _interference_var(self, batch: Batch, thermal_var: Real) -> Real:
+        """Of the interferer and the spur on the data, [batch, 1, element or 1, 1]."""
+        if batch.distortion is None:
+            return np.zeros((len(batch.truth), 1, 1, 1))
+        layout = batch.observation.layout
+        by_subcarrier = batch.distortion.interference_var(layout, thermal_var)
+        return by_subcarrier[:, None, self._elements % layout.subcarriers, None]
+
+    def _data_stream(self, row: int, snr_db: float) -> np.random.Generator:
+        """Gives one trajectory's bits, and then the noise on its data."""
         key = [self._channels.scenario.seed, row, round(snr_db * 1000) % 2**32, _DATA_STREAM]
-        rng = np.random.default_rng(key)
-        bits = rng.integers(2, size=(shape[0], self.bits), dtype=np.uint8).astype(np.float32)
-        return bits, white_noise(rng, shape) * np.float32(from_db(-snr_db / 2))
+        return np.random.default_rng(key)
 
 
 def data_elements(layout: PilotLayout) -> NDArray[np.bool_]:
