@@ -2,13 +2,16 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from chanlab.cli.data_output import print_version, show_shape
 from chanlab.cli.output import AsJson, print_json, print_table, progress_bar
 from chanlab.errors import InputError
+
+if TYPE_CHECKING:
+    from chanlab.radio.impairments import Impairments
 
 File = Annotated[
     Path, typer.Argument(help="MAT, HDF5, .npy, .npz or CSV; or a folder with a file per sample.")
@@ -51,6 +54,9 @@ def import_(
     real: Annotated[bool, typer.Option("--real", help="There are no imaginary parts.")] = False,
     slots: Annotated[int, _option("N", "Make a trajectory of every N successive samples.")] = 1,
     scs_khz: Annotated[float | None, _option("KHZ", "Subcarrier spacing; else 30.")] = None,
+    cyclic_prefix_ns: Annotated[
+        float | None, _option("NS", "Length of the cyclic prefix; else NR's normal one.")
+    ] = None,
     unused: Annotated[str, _option("RANGES", "Subcarriers to mask, as 0-5,127.")] = "",
     snr_db: Annotated[str, _option("A,B,...", "SNRs to score at; else 0,5,10,15,20.")] = "",
     pilot_symbols: Annotated[str, _option("RANGES", "Symbols with pilots; else 2,11.")] = "",
@@ -65,6 +71,13 @@ def import_(
     ] = None,
     group: Annotated[str | None, _option("VAR", "Equal labels share a split.")] = None,
     group_size: Annotated[int | None, _option("N", "Runs of N samples share a split.")] = None,
+    impairments: Annotated[
+        str | None,
+        _option(
+            "FILE|YAML",
+            "A scenario's impairments section, as in '{timing_offset_ns: {min: -400, max: 400}}'.",
+        ),
+    ] = None,
     seed: Annotated[int, _option("N", "Of the splits and of the noise; else 0.")] = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -84,6 +97,7 @@ def import_(
         real=real,
         slots=slots,
         scs_khz=scs_khz,
+        cyclic_prefix_ns=cyclic_prefix_ns,
         unused=parse_ranges(unused),
         snr_db=_decibels(snr_db),
         pilot_symbols=parse_ranges(pilot_symbols),
@@ -96,11 +110,21 @@ def import_(
         noise_var=noise_var,
         group=group,
         group_size=group_size,
+        impairments=None if impairments is None else _impairments(impairments),
         seed=seed,
     )
     with progress_bar() as on_progress:
         version = import_dataset(Workspace(), file.expanduser(), options, on_progress)
     print_version(version, as_json)
+
+
+def _impairments(given: str) -> "Impairments":
+    from chanlab.radio.scenario_file import load_impairments
+
+    try:
+        return load_impairments(given)
+    except InputError as error:
+        raise type(error)(f"--impairments: {error}") from None
 
 
 def _decibels(text: str) -> tuple[float, ...]:

@@ -36,6 +36,17 @@ def check_spacing(scs_khz: float) -> float:
     return scs_khz
 
 
+def check_prefix(cyclic_prefix_ns: float, scs_khz: float) -> None:
+    symbol_ns = 1e6 / scs_khz
+    shortest_ns = _SHORTEST_PREFIX_SHARE * symbol_ns
+    if not shortest_ns < cyclic_prefix_ns <= symbol_ns:
+        raise InputError(
+            f"cyclic_prefix_ns is {cyclic_prefix_ns:g}; at {scs_khz:g} kHz it must be above "
+            f"{shortest_ns:.4g} and at most the symbol length, {symbol_ns:.0f}: the unit is "
+            "nanoseconds, so 0.8 us is 800"
+        )
+
+
 Ascending = AfterValidator(_ascending)
 Indices = Annotated[tuple[NonNegativeInt, ...], OneOrMore, Ascending]
 RbCounts = Annotated[tuple[Annotated[int, Field(ge=1, le=MAX_RB)], ...], OneOrMore, Ascending]
@@ -68,14 +79,7 @@ class Grid(Section):
             return self
         if len(self.scs_khz) > 1:
             raise ValueError("cyclic_prefix_ns belongs to one subcarrier spacing: give one scs_khz")
-        symbol_ns = 1e6 / self.scs_khz[0]
-        shortest_ns = _SHORTEST_PREFIX_SHARE * symbol_ns
-        if not shortest_ns < self.cyclic_prefix_ns <= symbol_ns:
-            raise ValueError(
-                f"cyclic_prefix_ns is {self.cyclic_prefix_ns:g}; at {self.scs_khz[0]:g} kHz it "
-                f"must be above {shortest_ns:.4g} and at most the symbol length, {symbol_ns:.0f}: "
-                "the unit is nanoseconds, so 0.8 us is 800"
-            )
+        check_prefix(self.cyclic_prefix_ns, self.scs_khz[0])
         return self
 
 

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from chanlab.errors import InputError
 from chanlab.radio.layout import MAX_RB
 from chanlab.radio.spec import Draw, Section
 
@@ -108,14 +109,14 @@ class Impairments(Section):
         jitter_ns = self.timing_jitter_ns.largest_magnitude
         if offset_ns + jitter_ns >= symbol_ns:
             key = "timing_offset_ns" if offset_ns >= jitter_ns else "timing_jitter_ns"
-            raise ValueError(
+            raise InputError(
                 f"impairments.{key}: a timing error of {offset_ns + jitter_ns:g} ns is beyond the "
                 f"symbol length, {symbol_ns:.0f} ns at {max(spacings_khz):g} kHz; "
                 "the unit is nanoseconds"
             )
         offset_hz = self.frequency_offset_hz.largest_magnitude
         if offset_hz >= min(spacings_khz) * 1e3:
-            raise ValueError(
+            raise InputError(
                 f"impairments.frequency_offset_hz: {offset_hz:g} Hz is beyond the subcarrier "
                 f"spacing, {min(spacings_khz):g} kHz; give the offset that is left after "
                 "synchronisation, in Hz"

@@ -9,11 +9,13 @@ from pydantic import ValidationError
 
 from chanlab.errors import InputError, NotFoundError, TooLargeError, suggest
 from chanlab.radio.block.scenario import BlockScenario
+from chanlab.radio.impairments import Impairments
 from chanlab.radio.plain_yaml import read_yaml
 from chanlab.radio.scenario import AnyScenario, Scenario
 from chanlab.radio.spec import check_name, describe
 
 MAX_BYTES = 2**20
+_INLINE_MARKS = ("{", ": ", "\n")  # YAML with keys has one of these, and a path hardly ever
 _PRESETS = Path(__file__).with_name("presets")
 _WAVEFORMS: dict[str, type[AnyScenario]] = {"ofdm": Scenario, "block": BlockScenario}
 
@@ -35,13 +37,9 @@ def load_scenario(reference: str | Path) -> AnyScenario:
         path = _PRESETS / f"{reference.lower()}.yaml"
     else:
         raise NotFoundError(f"unknown scenario {reference!r}; {suggest(reference, preset_names())}")
+    content = _read_bytes(path, "scenario")
     try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read the scenario {path}: {error.strerror}") from None
-    try:
-        fields = _read_fields(content)
+        fields = _read_fields(content, "'grid' and 'channel'")
         return parse_scenario(fields if "name" in fields else {"name": _name_of(path)} | fields)
     except InputError as error:
         raise type(error)(f"{path.name}: {error}") from None
@@ -58,6 +56,30 @@ def parse_scenario(fields: Mapping[str, Any]) -> AnyScenario:
         raise InputError(describe(error)) from None
 
 
+def load_impairments(given: str) -> Impairments:
+    """Read an `impairments` section from YAML text, or from the file that `given` names.
+
+    Either may hold the section's keys alone, or have them under the key `impairments`.
+    """
+    if any(mark in given for mark in _INLINE_MARKS):
+        content = given.encode(errors="replace")
+    else:
+        content = _read_bytes(Path(given).expanduser(), "impairments file")
+    fields = _read_fields(content, "'timing_offset_ns'")
+    try:
+        return Impairments.model_validate(fields.get("impairments", fields))
+    except ValidationError as error:
+        raise InputError(describe(error)) from None
+
+
+def _read_bytes(path: Path, kind: str) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the {kind} {path}: {error.strerror}") from None
+
+
 def _name_of(path: Path) -> str:
     try:
         return check_name(path.stem)
@@ -65,10 +87,10 @@ def _name_of(path: Path) -> str:
         raise InputError(f"add a key `name`, since the file's own will not do: {error}") from None
 
 
-def _read_fields(content: bytes) -> dict[str, Any]:
+def _read_fields(content: bytes, usual_keys: str) -> dict[str, Any]:
     if len(content) > MAX_BYTES:
         raise TooLargeError("a scenario file may be at most 1 MiB")
     fields = read_yaml(content)
     if not isinstance(fields, dict):
-        raise InputError("expected keys such as 'grid' and 'channel' at the top level")
+        raise InputError(f"expected keys such as {usual_keys} at the top level")
     return fields

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from chanlab.errors import InputError
 from chanlab.pipelines.ingest.axes import ARRAY_AXES, Grids
 from chanlab.pipelines.ingest.variable import show_shape
-from chanlab.radio.grid_spec import Pilots, check_spacing
+from chanlab.radio.grid_spec import Pilots, check_prefix, check_spacing
+from chanlab.radio.impairments import Impairments
 from chanlab.radio.layout import SUBCARRIERS_PER_RB
 from chanlab.radio.scenario import Scenario
 from chanlab.radio.scenario_file import parse_scenario
@@ -29,6 +30,7 @@ class ImportOptions:
     real: bool = False
     slots: int = 1
     scs_khz: float | None = None
+    cyclic_prefix_ns: float | None = None
     unused: tuple[int, ...] = ()
     snr_db: tuple[float, ...] = ()
     pilot_symbols: tuple[int, ...] = ()
@@ -41,12 +43,17 @@ class ImportOptions:
     noise_var: str | None = None
     group: str | None = None
     group_size: int | None = None
+    impairments: Impairments | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
         check_name(self.name)
         if self.scs_khz is not None:
             check_spacing(self.scs_khz)
+        if self.cyclic_prefix_ns is not None:
+            check_prefix(self.cyclic_prefix_ns, self.spacing_khz)
+        if self.impairments:
+            self.impairments.check_fits((self.spacing_khz,))
         mistakes = {
             "--received and --sent go together": bool(self.received) != bool(self.sent),
             "give --ls, or --received with --sent, but not both": self.ls and self.received,
@@ -60,6 +67,10 @@ class ImportOptions:
         for message, made in mistakes.items():
             if made:
                 raise InputError(message)
+
+    @property
+    def spacing_khz(self) -> float:
+        return DEFAULT_SCS_KHZ if self.scs_khz is None else self.scs_khz
 
     @property
     def is_recorded(self) -> bool:
@@ -83,12 +94,14 @@ def scenario_for(
             "subcarriers": subcarriers,
             "symbols": symbols,
             "slots": slots,
-            "scs_khz": DEFAULT_SCS_KHZ if options.scs_khz is None else options.scs_khz,
+            "scs_khz": options.spacing_khz,
+            "cyclic_prefix_ns": options.cyclic_prefix_ns,
             "unused_subcarriers": options.unused,
         },
         "antennas": {"polarisations": polarisations, "columns": columns, "rows": rows},
         "pilots": _regular_pilots(symbols, options) if mask is None else _masked_pilots(mask),
         "channel": {"model": "imported"},
+        "impairments": options.impairments,
         "snr_db": options.snr_db or DEFAULT_SNR_DB,
         "trajectories": trajectories,
         "seed": options.seed,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from chanlab.pipelines.ingest.variable import Scratch
 from chanlab.platform import shards
 from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.workspace import Workspace
+from chanlab.radio.impairments import Impairments
 from chanlab.radio.ranges import show_ranges
 from chanlab.radio.scenario import Scenario
 from chanlab.radio.scenario_file import preset_names
@@ -104,8 +104,8 @@ def _assumptions(sources: Sources, scenario: Scenario) -> list[str]:
 
 def _origin(sources: Sources) -> dict[str, Any]:
     """Enough to import it again: the file, and the options that were given."""
-    defaults = asdict(ImportOptions(name=sources.options.name, axes=""))
-    given = {key: value for key, value in asdict(sources.options).items() if value != defaults[key]}
+    defaults = vars(ImportOptions(name=sources.options.name, axes=""))
+    given = {key: value for key, value in vars(sources.options).items() if value != defaults[key]}
     return {
         "kind": "imported",
         "file": sources.file.path.resolve().name,
@@ -116,6 +116,8 @@ def _origin(sources: Sources) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Impairments):
+        return value.model_dump_json(exclude_defaults=True)  # JSON is inline YAML too
     if not isinstance(value, tuple):
         return value
     if all(isinstance(item, int) for item in value):
