@@ -11,6 +11,7 @@ from chanlab.platform.cards import Model, Wanted, comparable, front
 from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.registry import Registry
 from chanlab.radio.arrays import Complex, Conditions
+from chanlab.radio.distortion import Distortion
 from chanlab.radio.measures import Errors
 
 # A sound estimator gains 0.5 to 1 dB for each dB of SNR, until its error floor.
@@ -43,6 +44,7 @@ class Facts:
     errors: dict[int, Errors]  # on the test split, by version
     limit: Errors | None
     conditions: Conditions  # of the test split
+    distortion: Distortion | None  # the impairments of the test split
     example: Example
     trials: list[Trial]  # in the order that they started
     commands: list[str]
@@ -82,6 +84,7 @@ def gather(registry: Registry, scenario: str) -> Facts:
         errors={model.version: tracker.read_errors(model.run_id, "test") for model in board},
         limit=tracker.limit(dataset),
         conditions=test.conditions,
+        distortion=test.distortion(),
         example=Example(snr_db, tuple(axes[a] for a in shown), batch.truth[cut], estimate[cut]),
         trials=[
             Trial(

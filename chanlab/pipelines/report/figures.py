@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,15 +13,10 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from chanlab.pipelines.report.facts import Facts
-from chanlab.radio.arrays import Real, to_db
+from chanlab.pipelines.report.groups import Grouping, by_conditions, by_impairments
+from chanlab.radio.arrays import to_db
 from chanlab.radio.measures import Errors
 
-_CONDITIONS = {
-    "delay_spread_ns": ("delay spread", "ns"),
-    "speed_kmh": ("speed", "km/h"),
-    "doppler_hz": ("Doppler shift", "Hz"),
-}
-_GROUPS = 4
 _BEST: dict[str, Any] = {"color": "black", "linestyle": "--", "zorder": 3}
 _SHADES = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
 
@@ -49,12 +44,11 @@ def plots(facts: Facts) -> Iterator[Plot]:
         _curves(facts, scenario.snr_db, lambda errors: errors.by_snr_db, "SNR, dB"),
     )
     yield _against_latency(facts)
-    fields = set(facts.conditions.dtype.names or ())
-    if "speed_kmh" in fields:
-        fields.discard("doppler_hz")  # it would be the same plot
-    for field, (name, unit) in _CONDITIONS.items():
-        if field in fields and len(np.unique(facts.conditions[field])) > 1:
-            yield _by_condition(facts, facts.conditions[field], name, unit)
+    for grouping in by_conditions(facts.conditions):
+        yield _by_group(facts, grouping)
+    if facts.distortion:
+        for grouping in by_impairments(facts.distortion):
+            yield _by_group(facts, grouping)
     if (slots := next(iter(facts.errors.values())).power.shape[1]) > 1:
         figure = _curves(facts, range(slots), lambda errors: errors.by_slot_db, "slot")
         figure.axes[0].locator_params(axis="x", integer=True)
@@ -75,23 +69,18 @@ def _curves(facts: Facts, x: ArrayLike, y: Callable[[Errors], ArrayLike], x_labe
     return _with_legend(figure)
 
 
-def _by_condition(facts: Facts, values: Real, name: str, unit: str) -> Plot:
-    distinct = np.unique(values)
-    groups: Sequence[np.ndarray]
-    if len(distinct) <= 2 * _GROUPS:
-        groups = [np.flatnonzero(values == value) for value in distinct]
-    else:
-        groups = np.array_split(np.argsort(values), _GROUPS)
+def _by_group(facts: Facts, grouping: Grouping) -> Plot:
     figure = _curves(
         facts,
-        [np.median(values[group]) for group in groups],
-        lambda errors: [errors.take(group).nmse_db for group in groups],
-        f"{name}, {unit}",
+        range(len(grouping.groups)) if grouping.labels else grouping.medians,
+        lambda errors: [errors.take(group).nmse_db for group in grouping.groups],
+        f"{grouping.name}, {grouping.unit}",
     )
-    fewest = min(map(len, groups))
-    return Plot(
-        f"Error by {name}", f"The score of groups of {fewest} or more trajectories.", figure
-    )
+    if grouping.labels:
+        figure.axes[0].set_xticks(range(len(grouping.labels)), grouping.labels)
+    fewest = min(map(len, grouping.groups))
+    caption = f"The score of groups of {fewest} or more trajectories."
+    return Plot(f"Error by {grouping.name}", caption, figure)
 
 
 def _against_latency(facts: Facts) -> Plot:
