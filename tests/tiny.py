@@ -41,6 +41,7 @@ class Shrunk(LeastSquares):
 
     class Settings(Hyperparameters):
         gain: float = 0.9
+        guard: bool = False  # it would repair what these families get wrong on purpose
 
     @classmethod
     def search_space(cls, scenario):
@@ -137,5 +138,5 @@ globals().update(
 class Deaf(Shrunk):
     name = "deaf"
 
-    class Settings(Hyperparameters):
+    class Settings(Shrunk.Settings):
         gain: float = 0.1

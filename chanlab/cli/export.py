@@ -45,3 +45,6 @@ def export(
             f"{done.subcarriers} subcarriers at {done.scs_khz:g} kHz. "
             f"It matches the original to {done.difference:.1e}."
         )
+        if done.stages_left_out:
+            left_out = " and ".join(done.stages_left_out)
+            print(f"It holds the linear filter without {left_out}, which .onnx includes.")

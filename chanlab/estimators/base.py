@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import wraps
 from typing import Any, ClassVar, Generic
 
 import numpy as np
@@ -11,7 +13,9 @@ from pydantic import ValidationError
 from typing_extensions import TypeVar
 
 from chanlab.errors import InputError
-from chanlab.estimators.space import SearchSpace, Value
+from chanlab.estimators.space import Choice, SearchSpace, Value
+from chanlab.estimators.stages.chain import Stages
+from chanlab.estimators.stages.usual import UsualOffsets
 from chanlab.radio.arrays import Complex, Real, energy, expand
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.layout import LayoutT, PilotLayout
@@ -24,11 +28,21 @@ ScenarioT = TypeVar("ScenarioT", bound=AnyScenario, default=Scenario)
 Tensors = dict[str, NDArray[Any]]
 
 # Relative to the observation's power: what single precision can still tell from 0 and infinity.
-_NOISE_RANGE = (1e-10, 1e10)
+NOISE_RANGE = (1e-10, 1e10)
 
 
 class Hyperparameters(Section):
-    """A family's settings. Their defaults are its first guess."""
+    """A family's settings. Their defaults are its first guess.
+
+    Every OFDM family has the two stages of `chanlab.estimators.stages`.
+    """
+
+    align: bool = False  # take timing, frequency offset and slot phase off, and put them back
+    guard: bool = True  # check the estimate against the pilots
+
+
+# For a paper's model, and for a model inside another, which has the stages around both.
+WITHOUT_STAGES: Mapping[str, Value] = {"align": False, "guard": False}
 
 
 @dataclass(frozen=True)
@@ -63,7 +77,17 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
     learns: ClassVar[bool] = True  # whether `fit` lowers the error
     iterative: ClassVar[bool] = False  # whether `fit` spends all the budget that it is given
     scenario_type: ClassVar[type[AnyScenario]] = Scenario
-    Settings: ClassVar[type[Hyperparameters]] = Hyperparameters
+    Settings: ClassVar[type[Section]] = Hyperparameters
+    # Whether the family itself removes offsets and weighs each pilot by its own noise.
+    handles_impairments: ClassVar[bool] = False
+
+    usual_offsets: UsualOffsets | None = None  # of the training channels, for `guard`
+    _in_fit = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if not hasattr(cls.fit, "behind_stages") and cls.fit is not Estimator.fit:
+            cls.fit = _behind_stages(cls.fit)  # type: ignore[method-assign]
 
     def __init__(self, scenario: ScenarioT, settings: Mapping[str, Value] | None = None) -> None:
         """An unfitted model: the family's first guess, changed by `settings`."""
@@ -101,7 +125,20 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
     @classmethod
     def first_guess(cls, scenario: ScenarioT) -> dict[str, Value]:
         """The settings that a sweep tries first."""
-        return cls.Settings().model_dump()
+        guess = cls.Settings().model_dump()
+        if "align" in cls.stage_space(scenario) and getattr(scenario, "impairments", None):
+            return guess | {"align": True}
+        return guess
+
+    @classmethod
+    def stage_space(cls, scenario: ScenarioT) -> SearchSpace:
+        """What a sweep varies besides `search_space`: `align`, where there may be offsets."""
+        if cls.handles_impairments or not isinstance(scenario, Scenario):
+            return {}
+        has_offsets = scenario.impairments and scenario.impairments.has_offsets
+        may_have_offsets = has_offsets or not scenario.simulated
+        has_setting = getattr(cls.Settings.model_fields.get("align"), "annotation", None) is bool
+        return {"align": Choice((False, True))} if may_have_offsets and has_setting else {}
 
     def fit(
         self, train: ChannelSet[LayoutT], validation: ChannelSet[LayoutT], budget: Budget
@@ -139,29 +176,99 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
         if reason := self.unsupported_layout(layout):
             raise InputError(f"{self.name} cannot take this observation: {reason}")
         normalised, power = normalise(observation)
-        if normalised.noise_var is None:
-            noise_var = np.clip(self.estimate_noise(normalised), *_NOISE_RANGE)
-        else:
-            noise_var = normalised.noise_var
-        channel, error_var = self.estimate_normalised(normalised, noise_var)
-        channel = channel * expand(np.sqrt(power).astype(np.float32), channel.ndim)
+        found = self._estimate_staged(normalised)
+        channel = found.channel * expand(np.sqrt(power).astype(np.float32), found.channel.ndim)
         if isinstance(layout, PilotLayout) and layout.unused_subcarriers:
             channel[..., ~layout.used] = 0
         if observation.symbol_phases is not None:
             channel = channel * observation.symbol_phases[:, None, :, None]
-        if observation.noise_var is None:
-            noise_var = noise_var * expand(power, noise_var.ndim)
-        else:
-            noise_var = observation.noise_var
+        noise_var = observation.noise_var
+        if noise_var is None:
+            noise_var = found.noise_var * expand(power, found.noise_var.ndim)
         return Estimate(
             channel.astype(np.complex64, copy=False),
-            expand(error_var, channel.ndim) * expand(power, channel.ndim),
+            expand(found.error_var, channel.ndim) * expand(power, channel.ndim),
             noise_var,
+            found.warnings,
         )
+
+    def _estimate_staged(self, observation: Observation[Any]) -> Estimate:
+        """The family's own estimate of a normalised observation, inside the stages."""
+        given = observation.noise_var
+
+        def part(values: Complex, layout: Any, noise_var: Real | None) -> Observation[Any]:
+            if values is observation.values:
+                return observation
+            return Observation(values, layout, None if given is None else noise_var)
+
+        def estimate_noise(values: Complex, layout: Any) -> Real:
+            return np.clip(self.estimate_noise(part(values, layout, None)), *NOISE_RANGE)
+
+        def core(values: Complex, noise_var: Real, layout: Any) -> tuple[Complex, Real]:
+            channel, error_var = self.estimate_normalised(
+                part(values, layout, noise_var), noise_var
+            )
+            return channel, expand(np.asarray(error_var), channel.ndim)
+
+        values, layout = observation.values, observation.layout
+        if not isinstance(layout, PilotLayout):
+            noise_var = estimate_noise(values, layout) if given is None else given
+            return Estimate(*core(values, noise_var, layout), noise_var)
+        stages = stages_of(self)
+        if self._in_fit:  # the training data is aligned already, and the family is judged alone
+            stages = replace(stages, align=False, guard=False)
+        noise = estimate_noise if given is None else given
+        found = stages.run(core, values, noise, layout, observation.descrambled)
+        return Estimate(found.channel, found.error_var, found.noise_var, found.warnings())
 
 
 AnyEstimator = Estimator[Any, Any]
 Family = type[AnyEstimator]
+
+
+def stages_of(model: AnyEstimator) -> Stages:
+    """A family that gives `align` or `guard` a meaning of its own goes without that stage."""
+    return Stages(
+        align=getattr(model.settings, "align", False) is True,
+        guard=getattr(model.settings, "guard", False) is True,
+        usual=model.usual_offsets,
+        expects_interference=model.handles_impairments,
+        takes=lambda layout: model.unsupported_layout(layout) is None,
+    )
+
+
+def without_stages(model: AnyEstimator) -> AnyEstimator:
+    """The same fitted family, with `align` and `guard` off."""
+    bare = copy(model)
+    bare.settings = model.settings.model_copy(update=WITHOUT_STAGES)
+    return bare
+
+
+def _behind_stages(fit: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives a family's `fit` the channels as its `estimate_normalised` will meet them."""
+
+    @wraps(fit)
+    def staged_fit(
+        model: AnyEstimator,
+        train: ChannelSet[Any],
+        validation: ChannelSet[Any],
+        *more: Any,
+        **options: Any,
+    ) -> Any:
+        if model._in_fit or not isinstance(model.scenario, Scenario):
+            return fit(model, train, validation, *more, **options)
+        stages = stages_of(model)
+        train, validation = stages.inside(train), stages.inside(validation)
+        if stages.guard and model.learns and not (stages.align or model.handles_impairments):
+            model.usual_offsets = UsualOffsets.of(train)
+        model._in_fit = True
+        try:
+            return fit(model, train, validation, *more, **options)
+        finally:
+            model._in_fit = False
+
+    staged_fit.behind_stages = True  # type: ignore[attr-defined]
+    return staged_fit
 
 
 def normalise(observation: Observation[LayoutT]) -> tuple[Observation[LayoutT], Real]:
@@ -176,5 +283,6 @@ def normalise(observation: Observation[LayoutT]) -> tuple[Observation[LayoutT], 
     divisor = np.where(power > 0, power, 1.0)
     noise_var = observation.noise_var
     if noise_var is not None:
-        noise_var = np.clip(noise_var / expand(divisor, noise_var.ndim), *_NOISE_RANGE)
-    return Observation(values / expand(np.sqrt(divisor), values.ndim), layout, noise_var), power
+        noise_var = np.clip(noise_var / expand(divisor, noise_var.ndim), *NOISE_RANGE)
+    values = values / expand(np.sqrt(divisor), values.ndim)
+    return Observation(values, layout, noise_var, descrambled=observation.descrambled), power

@@ -18,7 +18,7 @@ from pydantic import Field
 from scipy.special import softmax
 
 from chanlab.errors import InputError
-from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
+from chanlab.estimators.base import Budget, Estimator, Tensors
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
 from chanlab.radio.arrays import Complex, Real, energy
 from chanlab.radio.block import BlockLayout, BlockScenario
@@ -29,6 +29,7 @@ from chanlab.radio.block.noise import estimate_block_noise
 from chanlab.radio.block.subspace import PilotSubspace
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.observation import Observation
+from chanlab.radio.spec import Section
 
 # The fastest and the slowest hypothesis, as shares of the scenario's highest Doppler shift.
 _FASTEST, _SLOWEST = 1.2, 0.05
@@ -43,7 +44,7 @@ class Bem(Estimator[BlockScenario, BlockLayout]):
     name = "bem"
     scenario_type = BlockScenario
 
-    class Settings(Hyperparameters):
+    class Settings(Section):
         basis: BasisKind = "exponential"
         order: int = Field(default=5, ge=1, le=MAX_ORDER)
         oversampling: float = Field(default=2.0, ge=1, le=MAX_OVERSAMPLING)

@@ -10,6 +10,7 @@ from typing import ClassVar
 from pydantic import Field
 from torch import Tensor, nn
 
+from chanlab.estimators.base import WITHOUT_STAGES
 from chanlab.estimators.neural import Inputs
 from chanlab.estimators.neural.images import ImageEstimator, ImageSettings
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
@@ -58,6 +59,7 @@ class ChannelNet(ImageEstimator):
     kind = "CNN"
     Settings = ChannelNetSettings
     paper: ClassVar[Mapping[str, Value]] = {
+        **WITHOUT_STAGES,
         "width": 64,
         "blocks": 15,
         "learning_rate": 1e-3,

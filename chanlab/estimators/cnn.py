@@ -10,6 +10,7 @@ from typing import ClassVar, Literal
 from pydantic import Field
 from torch import Tensor, nn
 
+from chanlab.estimators.base import WITHOUT_STAGES
 from chanlab.estimators.neural import Inputs
 from chanlab.estimators.neural.images import ImageEstimator, ImageSettings
 from chanlab.estimators.neural.refiner import LmmseRefiner
@@ -50,6 +51,7 @@ class Cnn(ImageEstimator, LmmseRefiner):
     kind = "CNN"
     Settings = CnnSettings
     paper: ClassVar[Mapping[str, Value]] = {
+        **WITHOUT_STAGES,
         "width": 64,
         "blocks": 14,
         "learning_rate": 1e-3,

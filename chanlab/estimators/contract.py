@@ -6,6 +6,7 @@ class TestMyFamily(EstimatorContract):
         return MyFamily
 """
 
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -229,11 +230,17 @@ class EstimatorContract:
         if not model.learns:
             pytest.skip(f"{model.name} learns nothing")
         unfitted = type(model)(model.scenario, settings)
-        before, after = (
-            measure(each.estimate, _held_out(channels)).nmse_db for each in (unfitted, model)
-        )
+        before = measure(_unguarded(unfitted).estimate, _held_out(channels)).nmse_db
+        after = measure(_unguarded(model).estimate, _held_out(channels)).nmse_db
         assert after < before, f"fitting took the NMSE from {before:.2f} to {after:.2f} dB"
         assert after < 0, "the fitted model is no better than answering zero"
+
+
+def _unguarded(model: AnyEstimator) -> AnyEstimator:
+    """The guard would make up for what the family has not learned."""
+    bare = copy(model)
+    bare.settings = model.settings.model_copy(update={"guard": False})
+    return bare
 
 
 def _held_out(channels: ChannelSet[Any]) -> ChannelSet[Any]:

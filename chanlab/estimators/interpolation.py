@@ -5,7 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from chanlab.radio.arrays import Complex, Index, Real
+from chanlab.estimators.stages.arrays import Array, table
+from chanlab.radio.arrays import Index, Real
 from chanlab.radio.layout import PilotLayout
 
 
@@ -18,17 +19,28 @@ class Interpolation:
     right_weight: Real  # [antenna, subcarrier]
     in_time: Real  # [symbol, pilot_symbol]
 
-    def __call__(self, pilots: Complex) -> Complex:
-        """[batch, slot, antenna, pilot_symbol, pilot_subcarrier] to [..., symbol, subcarrier]."""
-        left = np.take_along_axis(pilots, self.left[None, None, :, None], axis=-1)
-        right = np.take_along_axis(pilots, self.right[None, None, :, None], axis=-1)
-        return self.in_time @ (left + self.right_weight[:, None] * (right - left))
+    def __call__(self, pilots: Array) -> Array:
+        """Complex [..., antenna, pilot_symbol, pilot_subcarrier] to [..., symbol, subcarrier]."""
+        across = between(
+            pilots, self.left[:, None], self.right[:, None], self.right_weight[:, None]
+        )
+        return table(self.in_time, pilots) @ across
 
     @property
     def noise_gain(self) -> Real:
         """The share of the pilots' noise variance in each value, [antenna, symbol, subcarrier]."""
         in_frequency = self.right_weight**2 + (1 - self.right_weight) ** 2
         return (self.in_time**2).sum(axis=1)[:, None] * in_frequency[:, None]
+
+
+def between(pilots: Array, left: Index, right: Index, right_weight: Real) -> Array:
+    """Mix two pilots of the same symbol for each place, [antenna, pilot_symbol or 1, place]."""
+    antennas, symbols, count = map(int, pilots.shape[-3:])
+    starts = count * np.arange(antennas * symbols).reshape(antennas, symbols, 1)
+    flat = pilots.reshape(*pilots.shape[:-3], antennas * symbols * count)
+    below = flat[..., starts + left]
+    above = flat[..., starts + right]
+    return below + (above - below) * table(right_weight, pilots)
 
 
 @lru_cache(maxsize=64)

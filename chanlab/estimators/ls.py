@@ -2,9 +2,11 @@
 
 from chanlab.estimators.base import Estimator
 from chanlab.estimators.interpolation import linear_interpolation
+from chanlab.estimators.space import SearchSpace
 from chanlab.radio.arrays import Complex, Real, expand
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Observation
+from chanlab.radio.scenario import Scenario
 
 
 class LeastSquares(Estimator):
@@ -12,6 +14,10 @@ class LeastSquares(Estimator):
 
     name = "ls"
     learns = False
+
+    @classmethod
+    def stage_space(cls, scenario: Scenario) -> SearchSpace:
+        return {}  # the others are measured against it, so it is the same in every sweep
 
     def unsupported_layout(self, layout: PilotLayout) -> str | None:
         return None

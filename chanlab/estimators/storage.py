@@ -1,6 +1,7 @@
 """A model on disk: `model.json` and `weights.safetensors`. Nothing is pickled."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from safetensors.numpy import load_file, save_file
 from chanlab.errors import InputError, NotFoundError
 from chanlab.estimators.base import AnyEstimator
 from chanlab.estimators.families import family_path, find_family
+from chanlab.estimators.stages.usual import UsualOffsets
 from chanlab.radio.arrays import from_parts, to_parts
 from chanlab.radio.scenario_file import parse_scenario
 
@@ -33,6 +35,7 @@ def save_estimator(estimator: AnyEstimator, folder: str | Path) -> None:
         "settings": estimator.settings.model_dump(mode="json"),
         "scenario": estimator.scenario.model_dump(mode="json"),
         "complex_tensors": complex_names,
+        "usual_offsets": estimator.usual_offsets and asdict(estimator.usual_offsets),
     }
     (folder / _DESCRIPTION).write_text(json.dumps(description, indent=2), encoding="utf-8")
 
@@ -56,6 +59,12 @@ def load_estimator(folder: str | Path) -> AnyEstimator:
         family = find_family(description["family"])
     except NotFoundError:
         family = find_family(description["class"])
-    estimator = family(parse_scenario(description["scenario"]), description["settings"])
+    settings = description["settings"]
+    if family.iterative and "guard" in family.Settings.model_fields:
+        # A network stored without the setting may be a paper's, and stays as it was scored.
+        settings = {"guard": False} | settings
+    estimator = family(parse_scenario(description["scenario"]), settings)
+    if usual_offsets := description.get("usual_offsets"):
+        estimator.usual_offsets = UsualOffsets(**usual_offsets)
     estimator.load_tensors(tensors)
     return estimator

@@ -12,13 +12,14 @@ The taps come out periodic over the block, which those of fractional Doppler shi
 import numpy as np
 from pydantic import Field
 
-from chanlab.estimators.base import Estimator, Hyperparameters
+from chanlab.estimators.base import Estimator
 from chanlab.estimators.space import FloatRange, SearchSpace
 from chanlab.radio.arrays import Complex, Real, expand
 from chanlab.radio.block import BlockLayout, BlockScenario
 from chanlab.radio.block.design import layout_problem
 from chanlab.radio.block.noise import estimate_block_noise
 from chanlab.radio.observation import Observation
+from chanlab.radio.spec import Section
 
 
 class Threshold(Estimator[BlockScenario, BlockLayout]):
@@ -28,7 +29,7 @@ class Threshold(Estimator[BlockScenario, BlockLayout]):
     learns = False
     scenario_type = BlockScenario
 
-    class Settings(Hyperparameters):
+    class Settings(Section):
         sigmas: float = Field(default=3.0, ge=0)  # the threshold, in deviations of the noise
 
     @classmethod

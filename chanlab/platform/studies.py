@@ -51,7 +51,7 @@ class Study:
         random: bool = False,
     ) -> None:
         self.family = family
-        self._space = family.search_space(dataset.scenario)
+        self._space = family.stage_space(dataset.scenario) | family.search_space(dataset.scenario)
         self._first_guess = family(dataset.scenario).settings.model_dump()
         self._max_latency_ms = max_latency_ms
         self._study = optuna.create_study(
@@ -141,7 +141,8 @@ class Study:
     def _run_again(self, trial: FrozenTrial) -> None:
         self._study.tell(trial.number, state=TrialState.FAIL)
         asked = trial.system_attrs.get("fixed_params", {}) | trial.params
-        self._enqueue({name.partition(".")[2]: value for name, value in asked.items()})
+        settings = {name.partition(".")[2]: value for name, value in asked.items()}
+        self._enqueue(self._first_guess | settings)
 
     def _enqueue(self, settings: dict[str, Any], once: bool = False) -> None:
         params = {

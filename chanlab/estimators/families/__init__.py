@@ -17,6 +17,7 @@ _BUILT_IN = {
     "fir": "chanlab.estimators.families.fir:Fir",
     "lmmse": "chanlab.estimators.lmmse.family:Lmmse",
     "bayes": "chanlab.estimators.bayes.family:Bayes",
+    "delaynet": "chanlab.estimators.families.delaynet.family:DelayNet",
     "graphnet": "chanlab.estimators.graphnet.family:GraphNet",
     "reflex": "chanlab.estimators.reflex.family:Reflex",
     "beamnet": "chanlab.estimators.beamnet.family:BeamNet",

@@ -49,6 +49,10 @@ class Fir(Estimator):
         return {"in_time": Choice(("interpolate", "average"))}
 
     @classmethod
+    def stage_space(cls, scenario: Scenario) -> SearchSpace:
+        return {}  # it stands for what a gNB runs, which does not align
+
+    @classmethod
     def unsupported(cls, scenario: Scenario) -> str | None:
         return _why_not(scenario.layout())
 

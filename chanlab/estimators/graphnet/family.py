@@ -8,6 +8,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from chanlab.estimators.base import WITHOUT_STAGES
 from chanlab.estimators.graphnet.graph import pilot_graphs
 from chanlab.estimators.graphnet.network import GraphNetwork
 from chanlab.estimators.neural import Example, Inputs, NeuralEstimator, NeuralSettings
@@ -42,6 +43,7 @@ class GraphNet(NeuralEstimator):
     kind = "GNN"
     Settings = GraphNetSettings
     paper: ClassVar[Mapping[str, Value]] = {
+        **WITHOUT_STAGES,
         "width": 32,
         "neighbours": 3,
         "root_weight": False,

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 
-from chanlab.estimators.base import Budget, Tensors
+from chanlab.estimators.base import WITHOUT_STAGES, Budget, Tensors
 from chanlab.estimators.lmmse import Lmmse
 from chanlab.estimators.neural.estimator import NeuralEstimator
 from chanlab.estimators.space import Value
@@ -20,7 +20,7 @@ class LmmseRefiner(NeuralEstimator):
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
         super().__init__(scenario, settings)
-        self.front_end = Lmmse(scenario, {"form": self.lmmse_form()})
+        self.front_end = Lmmse(scenario, {**WITHOUT_STAGES, "form": self.lmmse_form()})
 
     @abstractmethod
     def lmmse_form(self) -> str:

@@ -8,7 +8,7 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
-from chanlab.estimators.base import Budget
+from chanlab.estimators.base import WITHOUT_STAGES, Budget
 from chanlab.estimators.lmmse import Lmmse
 from chanlab.estimators.neural import Example, Inputs, Trainer
 from chanlab.estimators.pfm.backbone import Backbone
@@ -85,7 +85,7 @@ class Pfm(Vit):
             settings = {**_TIMESFM, **(settings or {}), "checkpoint": checkpoint}
         super().__init__(scenario, settings)
         # Gives the histories of training, and is not part of the fitted model.
-        self._teacher = Lmmse(scenario, {"history": _TEACHER_HISTORY})
+        self._teacher = Lmmse(scenario, {**WITHOUT_STAGES, "history": _TEACHER_HISTORY})
 
     @classmethod
     def unsupported(cls, scenario: Scenario) -> str | None:

@@ -16,7 +16,8 @@ def solve(matrix: Split, right: Split) -> Split:
     """matrix^-1 right, for positive definite matrices."""
     size = int(matrix.real.shape[1])
     real, imag = torch.cat([matrix.real, right.real], 2), torch.cat([matrix.imag, right.imag], 2)
-    return Split(*_eliminate(real, imag, constant(np.eye(size)[..., None])))[:, :, size:]
+    units = constant(np.eye(size)[..., None]).to(real.dtype)
+    return Split(*_eliminate(real, imag, units))[:, :, size:]
 
 
 @torch.jit.script_if_tracing

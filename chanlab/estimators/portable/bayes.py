@@ -43,7 +43,7 @@ class _Spaces:
         """[..., row, antenna, pilot_subcarrier] to [..., row, mode]."""
         if self.antenna is None:
             return rows.map(lambda part: part.flatten(-2)) @ self.frequency.analysis
-        rows = self.antenna.analysis.transposed[..., None, :, :] @ rows
+        rows = self.antenna.analysis.mT[..., None, :, :] @ rows
         return (rows @ self.frequency.analysis[..., None, :, :]).map(lambda part: part.flatten(-2))
 
     def synthesise(self, modes: Split, variance: Tensor) -> tuple[Split, Tensor]:
@@ -53,7 +53,7 @@ class _Spaces:
             return modes @ along.synthesis, variance @ along.footprint
         apart = (int(across.powers.shape[-1]), -1)
         modes = modes.map(lambda part: part.unflatten(3, apart))
-        mean = across.synthesis.transposed[:, :, None] @ modes @ along.synthesis[:, :, None]
+        mean = across.synthesis.mT[:, :, None] @ modes @ along.synthesis[:, :, None]
         variance = across.footprint.mT[:, :, None] @ variance.unflatten(3, apart)
         variance = variance @ along.footprint[:, :, None]
         return mean.map(lambda part: part.flatten(3)), variance.flatten(3)
@@ -73,7 +73,7 @@ class _Library:
 
     def take(self, index: Tensor) -> Factor:
         taken = self._modes.take(self._rows[index])
-        return replace(taken, analysis=taken.analysis.transposed)
+        return replace(taken, analysis=taken.analysis.mT)
 
 
 class PortableBayes:
@@ -132,7 +132,7 @@ class PortableBayes:
     def _rank(self, pilots: Split, doppler: Factor) -> tuple[_Spaces, Tensor, Tensor]:
         """The shortlist, its log priors, [batch, space], and the measured SNR, [batch, 1]."""
         bank, time, antennas = self._bank, doppler.powers, self._layout.antennas
-        in_time = doppler.analysis.transposed @ pilots.map(lambda part: part.flatten(2))
+        in_time = doppler.analysis.mT @ pilots.map(lambda part: part.flatten(2))
         in_time = in_time.map(lambda part: part.unflatten(2, (antennas, -1)))
 
         pooled = self._spaces(torch.arange(self._correlations), torch.tensor([0]))
@@ -177,7 +177,7 @@ class PortableBayes:
     ) -> tuple[Split, Tensor, Tensor]:
         """Mean and variance, [batch, symbol, antenna * subcarrier], and the likeliest Doppler."""
         # [batch, space, spectrum, time mode, space mode]
-        modes = dopplers.analysis.transposed @ spaces.analyse(pilots[:, None])[:, :, None]
+        modes = dopplers.analysis.mT @ spaces.analyse(pilots[:, None])[:, :, None]
         powers, snr = spaces.powers[:, :, None, None], expand(snr, 5)
         prior = snr * dopplers.powers[..., None] * powers
         evidence, levels = _evidence(modes.squared(), prior)
@@ -190,7 +190,7 @@ class PortableBayes:
 
         levels, share = expand(levels, 5), expand(posterior / by_space, 5)
         gain = snr * levels / (1 + levels * prior)
-        each = dopplers.synthesis.transposed @ (modes * gain)
+        each = dopplers.synthesis.mT @ (modes * gain)
         mixed = (each * share).map(lambda part: part.sum(dim=2))
         doubt = dopplers.footprint.mT @ gain + powers * (each - mixed[:, :, None]).squared()
         means, variances = spaces.synthesise(mixed, (share * doubt).sum(dim=2))

@@ -9,33 +9,24 @@ import torch
 from torch import Tensor
 
 from chanlab.errors import InputError
-from chanlab.estimators.interpolation import linear_interpolation
+from chanlab.estimators.interpolation import between, linear_interpolation
 from chanlab.estimators.lmmse import Lmmse
 from chanlab.estimators.portable.scale import expand
 from chanlab.estimators.portable.split import Split, constant, padded
-from chanlab.radio.arrays import Index, Real
 from chanlab.radio.factored import FactoredLmmse, Modes
 from chanlab.radio.layout import PilotLayout
 
 
-def _between(pilots: Tensor, left: Index, right: Index, weight: Real) -> Tensor:
-    """Mix two pilots of the same symbol for each place, [antenna, pilot_symbol or 1, place]."""
-    antennas, symbols, count = map(int, pilots.shape[2:5])
-    starts = count * np.arange(antennas * symbols).reshape(antennas, symbols, 1)
-    below, above = (pilots.flatten(2, 4)[:, :, torch.tensor(starts + at)] for at in (left, right))
-    return below + constant(weight[..., None]) * (above - below)
-
-
 def complete(pilots: Tensor, layout: PilotLayout) -> Tensor:
     """`PilotLayout.complete`, with a last axis of (real, imaginary)."""
-    return _between(pilots, *layout._neighbours) if layout.scattered else pilots
+    if not layout.scattered:
+        return pilots
+    return between(Split.from_parts(pilots), *layout._neighbours).to_parts()
 
 
 def interpolate(pilots: Tensor, layout: PilotLayout) -> Tensor:
     """`estimators.interpolation`, with a last axis of (real, imaginary)."""
-    line = linear_interpolation(layout)
-    across = _between(pilots, line.left[:, None], line.right[:, None], line.right_weight[:, None])
-    return (constant(line.in_time) @ across.flatten(4)).unflatten(4, (-1, 2))
+    return linear_interpolation(layout)(Split.from_parts(pilots)).to_parts()
 
 
 @dataclass(frozen=True)
@@ -141,9 +132,9 @@ class PortableLmmse:
         in_space = Split.from_parts(rows if antenna else rows.flatten(2, 3)) @ frequency.analysis
         powers = frequency.powers
         if antenna:
-            in_space = (antenna.analysis.transposed @ in_space).map(lambda part: part.flatten(2))
+            in_space = (antenna.analysis.mT @ in_space).map(lambda part: part.flatten(2))
             powers = (antenna.powers[:, None] * powers).flatten()
-        modes = time.analysis.transposed @ in_space[:, None]  # [batch, slot, time, space]
+        modes = time.analysis.mT @ in_space[:, None]  # [batch, slot, time, space]
         prior = time.powers[..., None] * powers
         level = signal_power(modes.squared(), prior, noise)
         gain = level / (level * prior + noise)
@@ -151,9 +142,9 @@ class PortableLmmse:
         mean, variance = modes * gain, gain * noise
         if antenna:
             apart = (len(antenna.powers), -1)
-            mean = antenna.synthesis.transposed @ mean.map(lambda part: part.unflatten(3, apart))
+            mean = antenna.synthesis.mT @ mean.map(lambda part: part.unflatten(3, apart))
             variance = antenna.footprint.mT @ variance.unflatten(3, apart)
-        mean = time.synthesis.transposed @ (mean @ frequency.synthesis).map(lambda p: p.flatten(3))
+        mean = time.synthesis.mT @ (mean @ frequency.synthesis).map(lambda p: p.flatten(3))
         variance = time.footprint.mT @ (variance @ frequency.footprint).flatten(3)
         grid = (-1, self._layout.subcarriers)
         channel, error_var = mean.to_parts().unflatten(3, grid), variance.unflatten(3, grid)

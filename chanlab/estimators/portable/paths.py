@@ -69,9 +69,9 @@ class PortablePaths:
         """The step of each delay; the gains of paths, then derivatives; and what is unexplained."""
         taken = torch.cat([taken, taken], dim=1)[..., None]
         basis = _basis(delays, self._pilot_phases) * taken
-        gram = basis.conjugate @ basis.transposed
+        gram = basis.conj() @ basis.mT
         gram = Split(gram.real + self._identity * (1e-4 * gram.real + (1 - taken)), gram.imag)
-        gains = solve(gram, basis.conjugate @ snapshots.transposed).transposed
+        gains = solve(gram, basis.conj() @ snapshots.mT).mT
         paths, slopes = gains[:, :, : original._MOST_PATHS], gains[:, :, original._MOST_PATHS :]
         along = (slopes.real * paths.real + slopes.imag * paths.imag).sum(dim=1)
         step = along / (paths.squared().sum(dim=1) + 1e-30)
@@ -80,11 +80,11 @@ class PortablePaths:
     def _modes(self, delays: Tensor, amplitudes: Tensor) -> Factor:
         """`Modes.of`. A negligible mode keeps its footprint, as one that the pilots cannot see."""
         seen = _basis(delays, self._pilot_phases) * amplitudes
-        powers, mixing = eigh(seen.conjugate @ seen.transposed)
+        powers, mixing = eigh(seen.conj() @ seen.mT)
         keep = powers > NEGLIGIBLE * powers.sum(dim=1, keepdim=True) / len(self._finder._pilots)
         powers = powers * keep
-        analysis = (seen.transposed @ mixing).conjugate
-        shapes = mixing.transposed @ (_basis(delays, self._phases) * amplitudes)
+        analysis = (seen.mT @ mixing).conj()
+        shapes = mixing.mT @ (_basis(delays, self._phases) * amplitudes)
         return Factor(
             analysis * (keep / powers.clamp(min=1e-30).sqrt())[:, None],
             powers,

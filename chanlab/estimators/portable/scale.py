@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from chanlab.estimators.base import _NOISE_RANGE
+from chanlab.estimators.base import NOISE_RANGE
 from chanlab.estimators.portable.split import constant
 from chanlab.radio.layout import PilotLayout
 
@@ -36,7 +36,7 @@ class AtAnyScale:
         power = by_slot.gather(1, by_slot.sign().argmax(dim=1, keepdim=True))
         divisor = torch.where(power > 0, power, 1.0)
         channel, error_var = self.normalised(
-            pilots / expand(divisor.sqrt(), 6), (noise_var / divisor).clamp(*_NOISE_RANGE)
+            pilots / expand(divisor.sqrt(), 6), (noise_var / divisor).clamp(*NOISE_RANGE)
         )
         if self.layout.unused_subcarriers:
             channel = channel * constant(self.layout.used[:, None])

@@ -10,6 +10,7 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
+from chanlab.estimators.base import WITHOUT_STAGES
 from chanlab.estimators.neural import Example, Inputs, NeuralSettings
 from chanlab.estimators.neural.denoiser import PilotDenoiser
 from chanlab.estimators.reflex.network import Position, ReflexNetwork, Shape
@@ -56,6 +57,7 @@ class Reflex(PilotDenoiser):
     Settings = ReflexSettings
     chunk_values = 2**13  # each value has a row of attention weights
     paper: ClassVar[Mapping[str, Value]] = {
+        **WITHOUT_STAGES,
         "width": 96,
         "blocks": 3,
         "stem_blocks": 4,

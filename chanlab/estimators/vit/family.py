@@ -8,6 +8,7 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
+from chanlab.estimators.base import WITHOUT_STAGES
 from chanlab.estimators.neural import Example, Inputs, NeuralSettings
 from chanlab.estimators.neural.refiner import LmmseRefiner
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
@@ -66,6 +67,7 @@ class Vit(LmmseRefiner):
     kind = "transformer"
     Settings = VitSettings
     paper: ClassVar[Mapping[str, Value]] = {
+        **WITHOUT_STAGES,
         "width": 256,
         "layers": 4,
         "heads": 4,

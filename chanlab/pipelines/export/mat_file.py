@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.io import savemat
 
-from chanlab.estimators.base import AnyEstimator
+from chanlab.errors import InputError
+from chanlab.estimators.base import AnyEstimator, without_stages
 from chanlab.estimators.portable.matrices import Matrix, matrices_of
 from chanlab.pipelines.export.check import difference
 from chanlab.radio.observation import Observation
@@ -17,7 +18,12 @@ def mat_file(
     estimator: AnyEstimator, probes: Sequence[Observation], facts: Mapping[str, Any]
 ) -> tuple[bytes, float]:
     """The file's content, and its largest difference from the original on the probes."""
-    matrices, found = matrices_of(estimator, probes[0].layout), []
+    layout = probes[0].layout
+    if layout.precoder_edges:
+        raise InputError("precoder groups are filtered one by one, which only .onnx can hold")
+    matrices = matrices_of(estimator, layout)
+    estimator = without_stages(estimator)
+    found = []
     for probe in probes:
         assert probe.noise_var is not None
         copy = [

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from chanlab.errors import InputError
-from chanlab.estimators.base import AnyEstimator
+from chanlab.estimators.base import AnyEstimator, stages_of
 from chanlab.pipelines.export.check import probes
 from chanlab.pipelines.export.mat_file import mat_file
 from chanlab.pipelines.export.onnx_file import onnx_file, require_extra
@@ -23,6 +23,7 @@ class Exported:
     subcarriers: int
     scs_khz: float
     difference: float  # the largest found, over the channel's RMS
+    stages_left_out: tuple[str, ...] = ()  # matrices are linear, and the stages are not
 
 
 def check_target(out: Path) -> None:
@@ -56,6 +57,8 @@ def export_estimator(
     for option, value, most in (("--slots", slots, MAX_SLOTS), ("--rb", rb, MAX_RB)):
         if value is not None and not 1 <= value <= most:
             raise InputError(f"{option} must be from 1 to {most}, not {value}")
+    stages = stages_of(estimator)
+    used = tuple(name for name, on in (("align", stages.align), ("guard", stages.guard)) if on)
     try:
         layout = _layout(estimator, rb, scs_khz)
         slots = slots or scenario.grid.slots
@@ -68,14 +71,16 @@ def export_estimator(
             "scs_khz": layout.scs_khz,
             "pilot_symbols": layout.pilot_symbols,
             "pilot_subcarriers": layout.pilot_subcarriers,
+            "align": stages.align,
         }
         content, difference = _WRITERS[suffix](estimator, probes(scenario, layout, slots), facts)
     except InputError as error:
         raise InputError(f"{estimator.name} cannot be exported as {suffix}: {error}") from error
     with replacing(out) as file:
         file.write(content)
-    fixed = slots if suffix == ".onnx" else None
-    return Exported(fixed, layout.subcarriers, layout.scs_khz, difference)
+    if suffix == ".mat":
+        return Exported(None, layout.subcarriers, layout.scs_khz, difference, used)
+    return Exported(slots, layout.subcarriers, layout.scs_khz, difference)
 
 
 def _layout(estimator: AnyEstimator, rb: int | None, scs_khz: float | None) -> PilotLayout:

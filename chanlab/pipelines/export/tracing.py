@@ -14,6 +14,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from chanlab.estimators.portable.complex_functions import COMPLEX_FUNCTIONS
+from chanlab.estimators.portable.split import Split
+
 OPSET = 17
 INPUTS, OUTPUTS = ("pilots", "noise_var"), ("channel", "error_var")
 
@@ -23,9 +26,10 @@ def trace(model: nn.Module, example: tuple[Tensor, ...]) -> bytes:
     content = io.BytesIO()
     # It warns of every size that becomes a constant; the check at other batch sizes is the judge.
     with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-        model(*example)  # what is cached on first use must not be a traced tensor
+        spelt = _Spelt(model).eval()
+        spelt(*example)  # what is cached on first use must not be a traced tensor
         torch.onnx.export(
-            _Spelt(model).eval(),
+            spelt,
             example,
             content,  # type: ignore[arg-type]
             input_names=INPUTS,
@@ -67,7 +71,11 @@ def _unflatten(values: Tensor, dim: int, sizes: Sequence[int]) -> Tensor:
 
 
 # What the exporter lacks, or loses the shape of, in terms of what it has.
-_SPELLINGS: Mapping[Any, Callable[..., Tensor]] = {
+_SPELLINGS: Mapping[Any, Callable[..., Any]] = {
+    torch.complex: Split,
+    torch.concatenate: torch.cat,
+    Tensor.clip: Tensor.clamp,
+    Tensor.swapaxes: Tensor.transpose,
     Tensor.diff: _diff,
     Tensor.movedim: _movedim,
     Tensor.mT.__get__: lambda values: values.transpose(-2, -1),  # type: ignore[attr-defined]
@@ -79,6 +87,9 @@ _SPELLINGS: Mapping[Any, Callable[..., Tensor]] = {
 
 class _Respelling(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if Split in types:
+            with self:  # these are written with torch's functions in turn
+                return COMPLEX_FUNCTIONS[func](*args, **(kwargs or {}))
         return _SPELLINGS.get(func, func)(*args, **(kwargs or {}))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, TypeVar
 
-from chanlab.estimators.base import AnyEstimator, Budget, Checkpoint
+from chanlab.estimators.base import AnyEstimator, Budget, Checkpoint, without_stages
 from chanlab.pipelines.generate import OnProgress, ignore_progress
 from chanlab.pipelines.reproduce.results import Findings, Fit
 from chanlab.radio.channel_set import ChannelSet
@@ -50,7 +50,9 @@ class Bench:
 
         What the shares leave of 1 is for scoring. If the work so far ran late, the later fits
         are cut in proportion, though to no less than a third.
+        The papers have no stages around their estimators, so the model goes without them.
         """
+        model = without_stages(model)
         if share > self._unspent + 1e-9 or (model.iterative and share <= 0):
             raise ValueError(f"{label} needs a share above 0 and up to {self._unspent:.3g}")
         seconds = None

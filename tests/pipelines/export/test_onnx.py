@@ -31,6 +31,11 @@ CASES = {
     "bayes": ({"history": 1}, {}),
     "bayes own-pilots": ({}, OWN_PILOTS),
     "bayes wide": ({}, WIDE),
+    "lmmse aligned": ({"align": True}, {}),
+    "lmmse groups": ({}, {"grid": {"subcarriers": 60}, "impairments": {"prg_size": 2}}),
+    "delaynet": ({}, {"antennas": 3}),
+    "delaynet own-pilots": ({"stages": 2}, OWN_PILOTS),
+    "delaynet wide": ({"stages": 2}, {"grid": {"subcarriers": 660}, "antennas": 1}),
     "graphnet": ({}, {}),
     "graphnet own-pilots": ({}, OWN_PILOTS),
     "cnn": ({}, {}),
@@ -70,7 +75,7 @@ def feed(seen):
 def assert_matches(answer, model, seen):
     (channel, error_var), expected = answer, model.estimate(seen)
     assert channel.shape == (*expected.channel.shape, 2)
-    assert error_var.shape == expected.error_var.shape
+    assert np.broadcast_shapes(error_var.shape, channel.shape[:-1]) == channel.shape[:-1]
     rms = np.sqrt(np.mean(np.abs(expected.channel) ** 2, axis=(1, 2, 3, 4), keepdims=True))
     assert (np.abs(from_parts(channel) - expected.channel) <= 1e-4 * rms).all()
     assert (np.abs(error_var**0.5 - expected.error_var**0.5) <= 1e-4 * rms).all()

@@ -1,0 +1,78 @@
+"""The transforms and solves of `wiener`, over all parts of a band. Cells are in unit noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from chanlab.estimators.families.delaynet import wiener
+from chanlab.estimators.families.delaynet.cells import Cells, within_cell
+from chanlab.estimators.stages.arrays import squared, table
+
+# The share of a periodogram's independent values that its taper leaves.
+_TAPERED_FREEDOM = 0.7
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How well a spectrum explains the cells."""
+
+    bins: Tensor  # A^H C^-1 y, of unit power where the spectrum is right, [slot, row, part, bin]
+    noise_share: Tensor  # a^H C^-1 a over its value with no channel: 1 / (1 + SNR), [slot, bin]
+    miss: Tensor  # each cell's squared distance from what the others predict, [slot, cell]
+    posterior_var: Tensor  # [slot, cell]
+
+
+@dataclass(frozen=True)
+class Band:
+    cells: Cells
+    bins: int
+
+    @property
+    def freedom(self) -> float:
+        """The number of independent values that one bin of one part stands for."""
+        return _TAPERED_FREEDOM * self.cells.part_size / self.bins
+
+    def spectra(self, values: Tensor, tapered: bool = True) -> Tensor:
+        """[..., cell] to [..., part, bin], where noise keeps its variance."""
+        size = self.cells.part_size
+        taper = np.sin(np.pi * np.arange(1, size + 1) / (size + 1)) if tapered else np.ones(size)
+        parts = torch.stack([values[..., part.cells] for part in self.cells.parts], dim=-2)
+        return wiener.to_delay(parts * table(taper / np.linalg.norm(taper), values), self.bins)
+
+    def fit(self, values: Tensor, spectrum: Tensor, weights: Tensor) -> Fit:
+        """For `values`, [slot, row, cell]."""
+        parts = self.cells.parts
+        found = [wiener.whiten(values[..., p.cells], spectrum, weights[:, p.cells]) for p in parts]
+        by_bin = torch.stack([each.by_bin for each in found]).mean(dim=0).clamp(min=1e-6)
+        bins = torch.stack([each.bins for each in found], dim=2) * by_bin.rsqrt()[:, None, None]
+        precision = weights.square() + 1e-9
+        noise_share = by_bin / (precision.mean(dim=1, keepdim=True) * self.cells.part_size)
+
+        # Left out, a cell misses its prediction by its noise plus that prediction's own error.
+        kept = list(zip(found, (part.kept for part in parts), strict=True))
+        by_cell = torch.cat([each.by_cell[:, own] for each, own in kept], dim=1).detach() + 1e-9
+        solved = torch.cat([each.cells[..., own] for each, own in kept], dim=2).detach()
+        power = spectrum.detach().sum(dim=1, keepdim=True)
+        predicted_var = torch.minimum((1 / by_cell - 1 / precision).clamp(min=1e-3), power)
+        miss = squared(solved).mean(dim=1) / (by_cell.square() * (1 + predicted_var))
+        return Fit(bins, noise_share, miss, predicted_var / (1 + predicted_var * precision))
+
+    def filter(self, values: Tensor, spectra: Tensor, weights: Tensor) -> Tensor:
+        """[slot, mode, cell] to the channel at every subcarrier, [slot, mode, subcarrier]."""
+        cells = self.cells
+        steering = table(within_cell(cells.width, tuple(cells.offsets), self.bins), values)
+        pieces = []
+        for part in cells.parts:
+            paths = wiener.paths(values[..., part.cells], spectra, weights[:, part.cells])
+            by_place = wiener.to_cells(paths[:, :, None] * steering, cells.part_size)
+            pieces.append(by_place[..., part.kept].mT.flatten(2))
+        return torch.cat(pieces, dim=2)
+
+
+def occupancy(spectra: Tensor) -> Tensor:
+    """[slot, bin]: near 1 where [slot, row, part, bin] stands out of the noise, else near 0."""
+    count = int(spectra.shape[1]) * int(spectra.shape[2])
+    power = squared(spectra).mean(dim=(1, 2))
+    return (1 - (1 + 2.5 / count**0.5) / (power + 1e-6)).clamp(min=1e-3)

@@ -1,0 +1,156 @@
+"""`guard`: check an estimate against the pilots that it came from.
+
+The residual at the pilots should be noise, plus the error that the model owns up to. Where it is
+more, either the pilots are noisier than was said, or the model does not fit the channel. So the
+noise of each pilot is measured and the residual is tested again. If it fails again, the slot gets
+the estimate of `fallback`. Either way its error variance is raised, and it is flagged.
+
+Every array here has one first axis over all slots of the batch.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import numpy as np
+
+from chanlab.estimators.stages.align import Rotation, alignment
+from chanlab.estimators.stages.arrays import Array, namespace, on_rows, skippable, squared, table
+from chanlab.estimators.stages.fallback import fall_back
+from chanlab.estimators.stages.noise import chance_level, noise_floor, noise_levels
+from chanlab.estimators.stages.pieces import Pieces, pieces_of
+from chanlab.radio.arrays import Index, Real
+from chanlab.radio.layout import PilotLayout
+
+_FALSE_ALARMS = 2e-5  # of each test, in a slot of noise alone
+_NOISE_MARGIN = 1.5  # a given noise variance may be too small by this factor
+_ERROR_MARGIN = 2.0  # and the model's error variance by this one
+_NEGLIGIBLE_ERROR = 3e-5  # of the pilots' power
+
+
+@dataclass(frozen=True)
+class Guarded:
+    channel: Array  # [slot, antenna, symbol, subcarrier]
+    error_var: Array  # the same axes, of length 1 where it does not vary
+    misfit: Array  # true where the estimate was replaced, [slot]
+    noisy: Array  # true where it was kept, though the pilots hold more noise than was said
+
+
+@dataclass(frozen=True)
+class Guard:
+    """The check for one layout."""
+
+    layout: PilotLayout
+    noise_given: bool  # else it is the model's estimate, which includes whatever the model missed
+    expects_interference: bool  # the model weighs each pilot by its own noise
+
+    def __call__(
+        self, values: Array, noise_var: Array, channel: Array, error_var: Array
+    ) -> Guarded:
+        """`values` are [slot, antenna, pilot_symbol, pilot], and `noise_var` is [slot]."""
+        xp = namespace(values)
+        pieces = pieces_of(self.layout)
+        noise_var = noise_var[:, None, None]
+        residual = pieces.by_pattern(self._residual(values, channel))
+        allowance = self._allowance(values, error_var)
+        margin = _NOISE_MARGIN if self.noise_given else np.inf
+        suspect = _contradicts(residual, noise_var, allowance, margin, pieces)
+        if skippable(suspect):
+            return Guarded(channel, error_var, suspect, suspect)
+
+        levels, floor = on_rows(suspect, self._measure_noise, values, noise_var)
+        (misfit,) = on_rows(
+            suspect,
+            lambda *rows: (_contradicts(*rows, _NOISE_MARGIN, pieces),),
+            residual,
+            levels,
+            allowance,
+        )
+        misfit = misfit & suspect
+        noisy = suspect & ~misfit
+        if self.expects_interference:
+            noisy = noisy & (floor > noise_var)[:, 0, 0]
+        flagged = misfit | noisy
+        if skippable(flagged):
+            return Guarded(channel, error_var, misfit, noisy)
+
+        own, own_var = on_rows(flagged, partial(_fall_back, layout=self.layout), values, levels)
+        error_var = xp.where(noisy[:, None, None, None], xp.maximum(error_var, own_var), error_var)
+        error_var = xp.where(misfit[:, None, None, None], own_var, error_var)
+        channel = xp.where(misfit[:, None, None, None], own, channel)
+        return Guarded(channel, error_var, misfit, noisy)
+
+    def _residual(self, values: Array, channel: Array) -> Array:
+        layout = self.layout
+        places, sent = _pilot_places(layout)
+        flat = channel.reshape(-1, layout.antennas * layout.symbols * layout.subcarriers)
+        residual = values - flat[:, places]
+        return residual if sent is None else residual * table(sent, values)
+
+    def _allowance(self, values: Array, error_var: Array) -> Array:
+        """The error at the pilots that is no contradiction, [slot, 1, 1]."""
+        if error_var.shape[2] > 1:
+            error_var = error_var[:, :, list(self.layout.pilot_symbols)]
+        claimed = error_var.mean(axis=(1, 2, 3))
+        power = squared(values).mean(axis=(1, 2, 3))
+        return (_ERROR_MARGIN * claimed + _NEGLIGIBLE_ERROR * power)[:, None, None]
+
+    def _measure_noise(self, values: Array, noise_var: Array) -> tuple[Array, Array]:
+        """Each pilot's noise, [slot, pattern, pilot], and the floor under it, [slot, 1, 1]."""
+        pieces = pieces_of(self.layout)
+        rows = pieces.by_pattern(_centred(values, self.layout)[0])
+        floor = noise_floor(rows, pieces)
+        if self.noise_given:
+            floor = namespace(values).where(floor > _NOISE_MARGIN * noise_var, floor, noise_var)
+        return noise_levels(rows, floor, pieces), floor
+
+
+def measured_noise_var(values: Array, layout: PilotLayout) -> Array:
+    """[slot], whatever the offsets, and without what hits only some of the pilots."""
+    pieces = pieces_of(layout)
+    return noise_floor(pieces.by_pattern(_centred(values, layout)[0]), pieces)[:, 0, 0]
+
+
+def _contradicts(
+    residual: Array, noise: Array, allowance: Array, margin: float, pieces: Pieces
+) -> Array:
+    """[slot]: whether the residual is too strong at some pilot, at some delay, or overall."""
+    xp = namespace(residual)
+    pilots = pieces.patterns * len(pieces.origins)
+    whitened = residual / xp.sqrt(noise[:, :, None])
+    by_pilot = squared(whitened).mean(axis=2)
+    by_delay = pieces.periodogram(pieces.cut(whitened)).mean(axis=(1, 2))
+    overall = by_pilot.mean(axis=(1, 2))
+
+    level = overall.clip(min=1, max=margin)
+    error = (allowance / noise).mean(axis=(1, 2))
+    # At worst the model's error lies at one delay, where a piece adds it up coherently.
+    snapshots = pieces.patterns * pieces.count * pieces.rows
+    most_by_delay = level * chance_level(snapshots, _FALSE_ALARMS / pieces.bins)
+    most_by_delay = most_by_delay + error * pieces.length
+    most_by_pilot = (level + error) * chance_level(pieces.rows, _FALSE_ALARMS / pilots)
+    most_overall = (level + error) * chance_level(pieces.rows * pilots, _FALSE_ALARMS)
+    return (
+        (xp.amax(by_delay, axis=1) > most_by_delay)
+        | (xp.amax(by_pilot, axis=(1, 2)) > most_by_pilot)
+        | (overall > most_overall)
+    )
+
+
+def _centred(values: Array, layout: PilotLayout) -> tuple[Array, Rotation]:
+    """Each slot aligned by itself."""
+    rotation = alignment(values[:, None], layout)
+    return rotation.off_pilots(values[:, None])[:, 0], rotation
+
+
+def _fall_back(values: Array, levels: Array, layout: PilotLayout) -> tuple[Array, Array]:
+    centred, rotation = _centred(values, layout)
+    channel, error_var = fall_back(centred, levels, layout)
+    return rotation.onto_grid(channel[:, None])[:, 0], error_var
+
+
+@lru_cache(maxsize=128)
+def _pilot_places(layout: PilotLayout) -> tuple[Index, Real | None]:
+    """Each pilot's index in a flat slot; and for scattered pilots, which were really sent."""
+    rows = np.add.outer(layout.symbols * np.arange(layout.antennas), layout.pilot_symbols)
+    places = layout.subcarriers * rows[..., None] + layout.pilot_index[:, None]
+    return places, layout.pilot_mask.ravel()[places].astype("f4") if layout.scattered else None

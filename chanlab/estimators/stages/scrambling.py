@@ -1,0 +1,34 @@
+"""Whether the pilots hold a channel at all.
+
+Descrambled with the wrong sequence they keep their power, and lose all likeness to each other.
+"""
+
+from chanlab.estimators.stages.arrays import Array, namespace, squared
+from chanlab.radio.layout import PilotLayout
+
+# With fewer pairs of pilots, noise is too often as coherent as a channel.
+_FEWEST_PAIRS = 16
+_LEAST_SNR = 1.0  # below it, a channel hardly makes neighbouring pilots alike
+_CHANCE = 3.0  # standard errors
+_LEAST_COHERENCE = 0.25  # of what the pilots' power over the noise would give
+
+
+def looks_scrambled(values: Array, noise_var: Array | None, layout: PilotLayout) -> Array:
+    """[batch, slot]. Without `noise_var`, also true where a channel is too weak to show."""
+    xp = namespace(values)
+    power = squared(values).mean(axis=(-3, -2, -1))
+    symbols = len(layout.pilot_symbols)
+    pairs = layout.antennas * symbols * (len(layout.pilot_subcarriers[0]) - 2)
+    if pairs < _FEWEST_PAIRS:
+        return power < 0
+
+    # Despreading makes direct neighbours equal, so pilots are compared with the next but one.
+    likeness = squared((values[..., 2:] * values[..., :-2].conj()).mean(axis=(-3, -2, -1)))
+    if layout.pilot_symbols[-1] - layout.pilot_symbols[0] > 1:
+        in_time = (values[..., -1, :] * values[..., 0, :].conj()).mean(axis=(-2, -1))
+        likeness = xp.maximum(likeness, squared(in_time))
+    likeness = xp.sqrt(likeness)
+    if noise_var is None:
+        return likeness < min(_CHANCE * (layout.antennas / pairs) ** 0.5, _LEAST_COHERENCE) * power
+    signal = power - noise_var
+    return (signal > _LEAST_SNR * noise_var) & (likeness < _LEAST_COHERENCE * signal)

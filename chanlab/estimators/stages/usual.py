@@ -1,0 +1,130 @@
+"""The offsets that a model was fitted on, and the removal of others, as part of `guard`.
+
+A filter can fit pilots with an offset that it never met and still be wrong between them, so no
+residual would show it. The remedy is to bring the pilots to where the training channels were.
+"""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Self
+
+import numpy as np
+
+from chanlab.estimators.stages.align import Rotation
+from chanlab.estimators.stages.arrays import Array, namespace, skippable, table
+from chanlab.estimators.stages.offsets import limited, mean_slope, mean_turn, slope_error
+from chanlab.radio.arrays import energy
+from chanlab.radio.channel_set import ChannelSet
+from chanlab.radio.layout import PilotLayout
+
+_MEASURED_VALUES = 2**24  # of the training channels
+_FEWEST_TRAJECTORIES = 16
+# An offset counts only as far as it stands this many standard errors out of the noise.
+_STANDARD_ERRORS = 2.5
+# In units of the usual change: none of a turn is removed up to the first, all from the second.
+_UNUSUAL_TURN = (2.2, 3.0)
+# Radians between the outer pilot symbols. Fading that often goes so far can pass for any offset.
+_CLEAREST_ANGLE = 2.0
+# An offset draws a warning at this multiple of the largest in training. Fades give long tails.
+_RULED_OUT = 3.0
+# Smaller differences do not matter: 25 Hz at 30 kHz, and a fiftieth of the cyclic prefix.
+_LEAST_CHANGE = 0.006
+_LEAST_DELAY = 0.02
+
+
+@dataclass(frozen=True)
+class UsualOffsets:
+    """Turns are in radians a symbol, and mean delays in seconds."""
+
+    change: float  # the RMS change of the channel in one symbol, over its RMS
+    largest_turn: float
+    earliest_s: float
+    early_s: float  # 1 in 100 slots is earlier
+    middle_s: float
+    latest_s: float
+    deviation_s: float
+
+    @classmethod
+    def of(cls, channels: ChannelSet) -> Self | None:
+        """None if there are too few channels to tell."""
+        count = max(
+            _FEWEST_TRAJECTORIES, _MEASURED_VALUES // prod(channels.scenario.trajectory_shape)
+        )
+        sample = channels.take(np.random.default_rng(0).permutation(len(channels))[:count])
+        by_trajectory = []
+        by_slot = []
+        for layout in channels.layouts:
+            for batch in sample.clean(layout):
+                pilots = layout.at_pilots(batch)
+                change = (
+                    energy(np.diff(batch, axis=3), 1)
+                    if layout.symbols > 1
+                    else 0 * energy(batch, 1)
+                )
+                by_trajectory.append([change, energy(batch, 1)])
+                delay_s = mean_slope(pilots, layout) / _slope_of_a_second(layout)
+                by_slot.append([mean_turn(pilots, layout)[0].ravel(), delay_s.ravel()])
+        if len(sample) < _FEWEST_TRAJECTORIES:
+            return None
+        changes, powers = np.concatenate(by_trajectory, axis=1)
+        turns, delays_s = np.concatenate(by_slot, axis=1).astype(np.float64)
+        # A few fast channels among many slow ones are usual too.
+        change = max(changes.mean(), 0.1 * changes.max()) / max(powers.mean(), 1e-30)
+        earliest, early, low, middle, high, latest = np.percentile(
+            delays_s, [0, 1, 16, 50, 84, 100]
+        )
+        least_s = _LEAST_DELAY * channels.layouts[0].cyclic_prefix_s
+        return cls(
+            change=max(float(change) ** 0.5, _LEAST_CHANGE),
+            largest_turn=max(float(np.abs(turns).max()), _LEAST_CHANGE),
+            earliest_s=float(earliest),
+            early_s=float(early),
+            middle_s=float(middle),
+            latest_s=float(latest),
+            deviation_s=max(float(high - low) / 2, least_s),
+        )
+
+    def excess(self, values: Array, layout: PilotLayout) -> tuple[Rotation | None, Array]:
+        """What to take off the pilots, if anything, and the slots that training rules out."""
+        values = limited(values)
+        turn, fast = self._excess_turn(values, layout)
+        slope, mistimed = self._excess_slope(values[:, :1], layout)
+        if skippable((turn != 0) | (slope != 0)):
+            return None, fast | mistimed
+        at_start = layout.symbols * (namespace(values).cumsum(turn, axis=1) - turn)
+        within_slot = turn[..., None] * table(np.arange(layout.symbols), values)
+        return Rotation(layout, at_start[..., None] + within_slot, slope), fast | mistimed
+
+    def _excess_turn(self, values: Array, layout: PilotLayout) -> tuple[Array, Array]:
+        turn, error = mean_turn(values, layout, over_slots=True)
+        low, high = _UNUSUAL_TURN
+        span = layout.pilot_symbols[-1] - layout.pilot_symbols[0]
+        if high * self.change * span > _CLEAREST_ANGLE:
+            return 0 * turn, error < 0
+        at_least = namespace(values).abs(turn) - _STANDARD_ERRORS * error
+        share = ((at_least / self.change - low) / (high - low)).clip(min=0, max=1)
+        return share * turn, at_least > _RULED_OUT * max(self.largest_turn, self.change)
+
+    def _excess_slope(self, first_slot: Array, layout: PilotLayout) -> tuple[Array, Array]:
+        """One shift for all slots, which keeps their history. A late channel fares better than an
+        early one, whose first paths no filter expects, so it is put somewhat after the middle.
+        """
+        unit = _slope_of_a_second(layout)
+        delay_s = mean_slope(first_slot, layout) / unit
+        doubt_s = _STANDARD_ERRORS * slope_error(first_slot, layout) / -unit
+
+        def outside(earliest_s: float, latest_s: float) -> Array:
+            too_early = delay_s + doubt_s < earliest_s - self.deviation_s
+            return too_early | (delay_s - doubt_s > latest_s + self.deviation_s)
+
+        moved = outside(self.early_s, self.latest_s)
+        excess = unit * (delay_s - self.middle_s - self.deviation_s)
+        ends = (
+            self.middle_s + _RULED_OUT * (end - self.middle_s)
+            for end in (self.earliest_s, self.latest_s)
+        )
+        return namespace(excess).where(moved, excess, 0 * excess), outside(*ends)
+
+
+def _slope_of_a_second(layout: PilotLayout) -> float:
+    return -2 * np.pi * layout.scs_khz * 1e3
