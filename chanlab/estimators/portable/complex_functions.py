@@ -52,6 +52,19 @@ def _ifft(values: Split, size: int, norm: str) -> Split:
     return values @ _fourier(int(values.shape[-1]), size, 1, values.real.dtype)
 
 
+def rfft(values: Tensor) -> Split:
+    size = int(values.shape[-1])
+    transform = _fourier(size, size, -1, values.dtype)
+    return transform.map(lambda part: values @ part[:, : size // 2 + 1])
+
+
+def _irfft(values: Split, size: int) -> Tensor:
+    """For an even size."""
+    transform = _fourier(size // 2 + 1, size, 1, values.real.dtype)
+    values = values * constant(np.r_[1, np.full(size // 2 - 1, 2), 1] / size)
+    return values.real @ transform.real - values.imag @ transform.imag
+
+
 def _solve(matrices: Split, right: Split) -> Split:
     """For positive definite matrices."""
     rows, columns = map(int, right.shape[-2:])
@@ -79,6 +92,7 @@ COMPLEX_FUNCTIONS: Mapping[Any, Callable[..., Any]] = {
     torch.cumsum: partial(_each_part, torch.cumsum),
     torch.fft.fft: _fft,
     torch.fft.ifft: _ifft,
+    torch.fft.irfft: _irfft,
     torch.linalg.eigh: _eigh,
     torch.linalg.inv: _inverse,
     torch.linalg.solve: _solve,

@@ -4,12 +4,14 @@ The residual at the pilots should be noise, plus the error that the model owns u
 more, either the pilots are noisier than was said, or the model does not fit the channel. So the
 noise of each pilot is measured and the residual is tested again. If it fails again, the slot gets
 the estimate of `fallback`. Either way its error variance is raised, and it is flagged.
+A residual that is unlikely, but proves nothing, only raises the error variance.
 
 Every array here has one first axis over all slots of the batch.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +27,9 @@ _FALSE_ALARMS = 2e-5  # of each test, in a slot of noise alone
 _NOISE_MARGIN = 1.5  # a given noise variance may be too small by this factor
 _ERROR_MARGIN = 2.0  # and the model's error variance by this one
 _NEGLIGIBLE_ERROR = 3e-5  # of the pilots' power
+_UNLIKELY = 0.1  # a peak that noise gives less often than this raises the error variance
+# The residual shows a part of an error only: the rest lies at other delays, or between the pilots.
+_ERROR_PER_PEAK = 3.0
 
 
 @dataclass(frozen=True)
@@ -53,18 +58,16 @@ class Guard:
         residual = pieces.by_pattern(self._residual(values, channel))
         allowance = self._allowance(values, error_var)
         margin = _NOISE_MARGIN if self.noise_given else np.inf
-        suspect = _contradicts(residual, noise_var, allowance, margin, pieces)
+        powers = _ResidualPowers.of(residual, noise_var, pieces)
+        suspect = powers.contradict(allowance, margin)
+        if not self.expects_interference:
+            hinted = xp.where(suspect, 0 * powers.overall, powers.hinted_error)
+            error_var = error_var + (hinted * noise_var[:, 0, 0])[:, None, None, None]
         if skippable(suspect):
             return Guarded(channel, error_var, suspect, suspect)
 
         levels, floor = on_rows(suspect, self._measure_noise, values, noise_var)
-        (misfit,) = on_rows(
-            suspect,
-            lambda *rows: (_contradicts(*rows, _NOISE_MARGIN, pieces),),
-            residual,
-            levels,
-            allowance,
-        )
+        (misfit,) = on_rows(suspect, self._still_contradicts, residual, levels, allowance)
         misfit = misfit & suspect
         noisy = suspect & ~misfit
         if self.expects_interference:
@@ -94,6 +97,10 @@ class Guard:
         power = squared(values).mean(axis=(1, 2, 3))
         return (_ERROR_MARGIN * claimed + _NEGLIGIBLE_ERROR * power)[:, None, None]
 
+    def _still_contradicts(self, residual: Array, levels: Array, allowance: Array) -> tuple[Array]:
+        powers = _ResidualPowers.of(residual, levels, pieces_of(self.layout))
+        return (powers.contradict(allowance, _NOISE_MARGIN),)
+
     def _measure_noise(self, values: Array, noise_var: Array) -> tuple[Array, Array]:
         """Each pilot's noise, [slot, pattern, pilot], and the floor under it, [slot, 1, 1]."""
         pieces = pieces_of(self.layout)
@@ -110,30 +117,53 @@ def measured_noise_var(values: Array, layout: PilotLayout) -> Array:
     return noise_floor(pieces.by_pattern(_centred(values, layout)[0]), pieces)[:, 0, 0]
 
 
-def _contradicts(
-    residual: Array, noise: Array, allowance: Array, margin: float, pieces: Pieces
-) -> Array:
-    """[slot]: whether the residual is too strong at some pilot, at some delay, or overall."""
-    xp = namespace(residual)
-    pilots = pieces.patterns * len(pieces.origins)
-    whitened = residual / xp.sqrt(noise[:, :, None])
-    by_pilot = squared(whitened).mean(axis=2)
-    by_delay = pieces.periodogram(pieces.cut(whitened)).mean(axis=(1, 2))
-    overall = by_pilot.mean(axis=(1, 2))
+@dataclass(frozen=True)
+class _ResidualPowers:
+    """The power of a residual over that of the noise, [slot]."""
 
-    level = overall.clip(min=1, max=margin)
-    error = (allowance / noise).mean(axis=(1, 2))
-    # At worst the model's error lies at one delay, where a piece adds it up coherently.
-    snapshots = pieces.patterns * pieces.count * pieces.rows
-    most_by_delay = level * chance_level(snapshots, _FALSE_ALARMS / pieces.bins)
-    most_by_delay = most_by_delay + error * pieces.length
-    most_by_pilot = (level + error) * chance_level(pieces.rows, _FALSE_ALARMS / pilots)
-    most_overall = (level + error) * chance_level(pieces.rows * pilots, _FALSE_ALARMS)
-    return (
-        (xp.amax(by_delay, axis=1) > most_by_delay)
-        | (xp.amax(by_pilot, axis=(1, 2)) > most_by_pilot)
-        | (overall > most_overall)
-    )
+    overall: Array
+    worst_pilot: Array
+    worst_delay: Array
+    noise: Array  # [slot, pattern or 1, pilot or 1]
+    pieces: Pieces
+
+    @classmethod
+    def of(cls, residual: Array, noise: Array, pieces: Pieces) -> Self:
+        xp = namespace(residual)
+        whitened = residual / xp.sqrt(noise[:, :, None])
+        by_pilot = squared(whitened).mean(axis=2)
+        by_delay = pieces.periodogram(pieces.cut(whitened)).mean(axis=(1, 2))
+        worst_pilot = xp.amax(by_pilot, axis=(1, 2))
+        return cls(
+            by_pilot.mean(axis=(1, 2)), worst_pilot, xp.amax(by_delay, axis=1), noise, pieces
+        )
+
+    def contradict(self, allowance: Array, margin: float) -> Array:
+        """Whether the residual is too strong at some pilot, at some delay, or overall."""
+        pieces = self.pieces
+        pilots = pieces.patterns * len(pieces.origins)
+        level = self.overall.clip(min=1, max=margin)
+        error = (allowance / self.noise).mean(axis=(1, 2))
+        # At worst the model's error lies at one delay, where a piece adds it up coherently.
+        most_by_delay = level * self._chance_at_any_delay(_FALSE_ALARMS) + error * pieces.length
+        most_by_pilot = (level + error) * chance_level(pieces.rows, _FALSE_ALARMS / pilots)
+        most_overall = (level + error) * chance_level(pieces.rows * pilots, _FALSE_ALARMS)
+        return (
+            (self.worst_delay > most_by_delay)
+            | (self.worst_pilot > most_by_pilot)
+            | (self.overall > most_overall)
+        )
+
+    @property
+    def hinted_error(self) -> Array:
+        """The error that a peak stands for which is unlikely, though no contradiction yet."""
+        excess = (self.worst_delay - self._chance_at_any_delay(_UNLIKELY)).clip(min=0)
+        return _ERROR_PER_PEAK * excess / self.pieces.length
+
+    def _chance_at_any_delay(self, probability: float) -> float:
+        pieces = self.pieces
+        snapshots = pieces.patterns * pieces.count * pieces.rows
+        return chance_level(snapshots, probability / pieces.bins)
 
 
 def _centred(values: Array, layout: PilotLayout) -> tuple[Array, Rotation]:

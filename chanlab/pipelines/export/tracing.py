@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from chanlab.estimators.portable.complex_functions import COMPLEX_FUNCTIONS
+from chanlab.estimators.portable.complex_functions import COMPLEX_FUNCTIONS, rfft
 from chanlab.estimators.portable.split import Split
 
 OPSET = 17
@@ -74,6 +74,7 @@ def _unflatten(values: Tensor, dim: int, sizes: Sequence[int]) -> Tensor:
 _SPELLINGS: Mapping[Any, Callable[..., Any]] = {
     torch.complex: Split,
     torch.concatenate: torch.cat,
+    torch.fft.rfft: rfft,
     Tensor.clip: Tensor.clamp,
     Tensor.swapaxes: Tensor.transpose,
     Tensor.diff: _diff,

@@ -9,6 +9,7 @@ from torch import Tensor
 from chanlab.estimators.families.delaynet import wiener
 from chanlab.estimators.families.delaynet.cells import Cells, within_cell
 from chanlab.estimators.stages.arrays import squared, table
+from chanlab.radio.arrays import Real
 
 # The share of a periodogram's independent values that its taper leaves.
 _TAPERED_FREEDOM = 0.7
@@ -37,9 +38,9 @@ class Band:
     def spectra(self, values: Tensor, tapered: bool = True) -> Tensor:
         """[..., cell] to [..., part, bin], where noise keeps its variance."""
         size = self.cells.part_size
-        taper = np.sin(np.pi * np.arange(1, size + 1) / (size + 1)) if tapered else np.ones(size)
+        window = taper(size) if tapered else np.full(size, size**-0.5)
         parts = torch.stack([values[..., part.cells] for part in self.cells.parts], dim=-2)
-        return wiener.to_delay(parts * table(taper / np.linalg.norm(taper), values), self.bins)
+        return wiener.to_delay(parts * table(window, values), self.bins)
 
     def fit(self, values: Tensor, spectrum: Tensor, weights: Tensor) -> Fit:
         """For `values`, [slot, row, cell]."""
@@ -69,6 +70,12 @@ class Band:
             by_place = wiener.to_cells(paths[:, :, None] * steering, cells.part_size)
             pieces.append(by_place[..., part.kept].mT.flatten(2))
         return torch.cat(pieces, dim=2)
+
+
+def taper(cells: int) -> Real:
+    """Half a sine, of unit energy."""
+    window = np.sin(np.pi * np.arange(1, cells + 1) / (cells + 1))
+    return window / np.linalg.norm(window)
 
 
 def occupancy(spectra: Tensor) -> Tensor:

@@ -33,12 +33,13 @@ _NOISE_RANGE = (1e-6, 1e3)
 
 
 class DelayNetSettings(NeuralSettings):
-    learning_rate: float = Field(default=8e-3, gt=0)
+    learning_rate: float = Field(default=5e-3, gt=0)
     batch_size: int = Field(default=4, ge=1, le=4096)
     width: int = Field(default=16, ge=1, le=128)
     stages: int = Field(default=4, ge=2, le=8)
-    bins: Literal[256, 512] = 256  # of the delay spectrum
-    random_share: float = Field(default=0.3, ge=0, le=1)  # of the batches, with random paths
+    bins: Literal[256, 512] = 512  # of the delay spectrum
+    profiles: bool = True  # take hints from the tap tables of TDL-A, B and C
+    random_share: float = Field(default=0.2, ge=0, le=1)  # of the batches, with random paths
 
 
 class DelayNet(NeuralEstimator):
@@ -63,7 +64,8 @@ class DelayNet(NeuralEstimator):
         return None
 
     def build(self) -> nn.Module:
-        return DelayReceiver(self.settings.stages, self.settings.width, self.settings.bins)
+        settings = self.settings
+        return DelayReceiver(settings.stages, settings.width, settings.bins, settings.profiles)
 
     def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
         if usual := UsualOffsets.of(train):

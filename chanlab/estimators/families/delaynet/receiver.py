@@ -32,12 +32,12 @@ class Answer:
 
 
 class DelayReceiver(nn.Module):
-    def __init__(self, stages: int, width: int, bins: int) -> None:
+    def __init__(self, stages: int, width: int, bins: int, profiles: bool) -> None:
         super().__init__()
         self.bins = bins
         self.noise_levels = NoiseLevels()
         self.rough_antennas = AntennaCorrelation()
-        self.spectrum = SpectrumNetwork(stages, width, bins)
+        self.spectrum = SpectrumNetwork(stages, width, bins, profiles)
         self.antennas = AntennaCorrelation()
         self.doppler = DopplerPosterior()
         self.error_variance = ErrorVariance()

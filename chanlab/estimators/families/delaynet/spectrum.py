@@ -1,7 +1,8 @@
 """The network that predicts the delay spectrum. Its layers are circular over the delay bins.
 
 It starts from the periodogram. Each stage after the first takes a step of sparse Bayesian learning,
-which needs one exact solve, and every stage multiplies each bin by a learned factor.
+which needs one exact solve, and every stage multiplies each bin by a learned factor. With
+`profiles`, a stage first moves each bin a learned share of the way to their hint.
 """
 
 from dataclasses import dataclass
@@ -16,9 +17,11 @@ from chanlab.estimators.families.delaynet.band import Band, Fit
 from chanlab.estimators.families.delaynet.front import Centred
 from chanlab.estimators.families.delaynet.interference import CellNoise, NoiseLevels
 from chanlab.estimators.families.delaynet.layers import Neighbours, feature, zeroed
+from chanlab.estimators.families.delaynet.profiles import ProfileMatch
 
 CONDITIONS = 5
 _FEATURES = 7
+_HINT_BIAS = 1.5  # an untrained stage goes about a fifth of the way to the hint
 
 
 @dataclass(frozen=True)
@@ -33,29 +36,30 @@ class Spectrum:
 
 
 class Stage(nn.Module):
-    def __init__(self, width: int, bins: int) -> None:
+    def __init__(self, width: int, bins: int, hinted: bool) -> None:
         super().__init__()
         middle = bins // 128
         far = bins // 36
-        self.near = Neighbours(_FEATURES, width, (-2, -1, 0, 1, 2))
+        self.near = Neighbours(_FEATURES + 2 * hinted, width, (-2, -1, 0, 1, 2))
         self.middle = Neighbours(width, width, (-middle, 0, middle))
         self.far = Neighbours(width, width, (-far, 0, far))
         self.context = nn.Linear(2 * width + CONDITIONS, width)
-        self.head = zeroed(nn.Linear(width, 1))
+        self.head = zeroed(nn.Linear(width, 1 + hinted))
 
     def forward(self, state: Tensor, features: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
-        """The new state, [slot, bin, width], and the factor, [slot, bin]."""
+        """The new state, [slot, bin, width], and the outputs of the head, [slot, bin, output]."""
         state = state + silu(self.near(features))
         state = state + silu(self.middle(state))
         summary = torch.cat([state.mean(dim=1), state.amax(dim=1), conditions], dim=1)
         state = state + silu(self.far(state) + self.context(summary)[:, None])
-        return state, _factor(self.head(state))
+        return state, self.head(state)
 
 
 class SpectrumNetwork(nn.Module):
-    def __init__(self, stages: int, width: int, bins: int) -> None:
+    def __init__(self, stages: int, width: int, bins: int, profiles: bool) -> None:
         super().__init__()
-        self.stages = nn.ModuleList(Stage(width, bins) for _ in range(stages))
+        self.match = ProfileMatch() if profiles else None
+        self.stages = nn.ModuleList(Stage(width, bins, profiles) for _ in range(stages))
         self.weak_head = zeroed(nn.Linear(width, 1))
 
     def forward(
@@ -67,12 +71,21 @@ class SpectrumNetwork(nn.Module):
         sharp = antennas.pooled(band.spectra(modes[:, :, :2], tapered=False)).mean(dim=2)
         change = sharp[:, 1] if sharp.shape[1] > 1 else torch.ones_like(tapered)
         fixed = [*map(feature, (tapered, sharp[:, 0], change)), torch.tanh(8 * slot.delays)]
-        conditions = _conditions(tapered, antennas, band, int(sharp.shape[1]) > 1)
+        snapshots = antennas.independent.detach() * len(band.cells.parts)
+        conditions = _conditions(tapered, snapshots, band, int(sharp.shape[1]) > 1)
+        hint = None
+        if self.match is not None:
+            hint = self.match(tapered.detach(), snapshots * band.freedom, band)
+            fixed += [feature(hint.level), torch.tanh(hint.misfit)]
 
         def update(stage: nn.Module, state: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
             features = torch.stack([*map(feature, inputs), *fixed], dim=2)
-            state, factor = stage(state, features, conditions)
-            return state, (inputs[0] * factor).clamp(1e-5, 1e10)
+            state, head = stage(state, features, conditions)
+            level = inputs[0]
+            if hint:
+                followed = torch.sigmoid(2 * head[..., 1] - _HINT_BIAS)
+                level = level * torch.exp(followed * torch.log(hint.level / level))
+            return state, (level * _factor(head)).clamp(1e-5, 1e10)
 
         # `level` is the spectrum times the bins, so that white noise would have the level 1.
         level = (tapered - 1).clamp(min=0.01)
@@ -93,9 +106,8 @@ def _factor(head: Tensor) -> Tensor:
     return torch.exp((2 * head[..., 0]).clamp(-8, 5))
 
 
-def _conditions(periodogram: Tensor, antennas: AntennaModes, band: Band, changes: bool) -> Tensor:
+def _conditions(periodogram: Tensor, snapshots: Tensor, band: Band, changes: bool) -> Tensor:
     size = band.cells.part_size / 50
     snr = feature((periodogram.mean(dim=1) - 1).clamp(min=0.01))
-    snapshots = torch.log(antennas.independent.detach() * len(band.cells.parts)) / 2
     constants = (float(np.log(size)) / 2, size - 1, float(changes))
-    return torch.stack([snr, snapshots, *(0 * snr + each for each in constants)], dim=1)
+    return torch.stack([snr, snapshots.log() / 2, *(0 * snr + each for each in constants)], dim=1)
