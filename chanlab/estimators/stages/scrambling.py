@@ -4,6 +4,7 @@ Descrambled with the wrong sequence they keep their power, and lose all likeness
 """
 
 from chanlab.estimators.stages.arrays import Array, namespace, squared
+from chanlab.estimators.stages.offsets import limited
 from chanlab.radio.layout import PilotLayout
 
 # With fewer pairs of pilots, noise is too often as coherent as a channel.
@@ -16,6 +17,7 @@ _LEAST_COHERENCE = 0.25  # of what the pilots' power over the noise would give
 def looks_scrambled(values: Array, noise_var: Array | None, layout: PilotLayout) -> Array:
     """[batch, slot]. Without `noise_var`, also true where a channel is too weak to show."""
     xp = namespace(values)
+    values = limited(values)  # a strong interferer has no likeness either
     power = squared(values).mean(axis=(-3, -2, -1))
     symbols = len(layout.pilot_symbols)
     pairs = layout.antennas * symbols * (len(layout.pilot_subcarriers[0]) - 2)
