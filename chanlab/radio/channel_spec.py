@@ -268,9 +268,14 @@ class CellChannel(RayChannel):
 
 
 class ImportedChannel(Section):
-    """Channels that came from a file."""
+    """Channels that came from a file, or from a server's requests.
+
+    `noisy` says that the values are LS estimates, and that the true channel is not known.
+    """
 
     model: Annotated[Literal["imported"], AnyCase] = "imported"
+    # Dumped only if it is set, so that older scenarios stay equal.
+    noisy: bool = Field(default=False, exclude_if=lambda noisy: not noisy)
 
     @property
     def unit_power(self) -> bool:

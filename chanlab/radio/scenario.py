@@ -7,7 +7,7 @@ from typing import Annotated, Any, Generic, Literal, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from chanlab.errors import InputError, TooLargeError
-from chanlab.radio.channel_spec import ChannelSpec, SimulatedChannel
+from chanlab.radio.channel_spec import ChannelSpec, ImportedChannel, SimulatedChannel
 from chanlab.radio.grid_spec import MAX_SUBCARRIERS, Array, Ascending, Grid, Pilots
 from chanlab.radio.impairments import Impairments
 from chanlab.radio.layout import MAX_RB, SUBCARRIERS_PER_RB, LayoutT, PilotLayout
@@ -47,6 +47,11 @@ class BaseScenario(Section, Generic[LayoutT]):
 
     @property
     def simulated(self) -> bool:
+        return True
+
+    @property
+    def has_truth(self) -> bool:
+        """Whether the data holds true channels. If not, models are fitted and scored blind."""
         return True
 
     @abstractmethod
@@ -124,6 +129,10 @@ class Scenario(BaseScenario[PilotLayout]):
     @property
     def simulated(self) -> bool:
         return self.channel.model != "imported"
+
+    @property
+    def has_truth(self) -> bool:
+        return not (isinstance(self.channel, ImportedChannel) and self.channel.noisy)
 
     def layout_for(self, shape: tuple[int, ...], scs_khz: float | None = None) -> PilotLayout:
         if scs_khz is None and len(self.grid.scs_khz) > 1:
