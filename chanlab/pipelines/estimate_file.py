@@ -8,8 +8,8 @@ import numpy as np
 from scipy.io import savemat
 
 from chanlab.errors import InputError
-from chanlab.pipelines.ingest.files import open_file
-from chanlab.pipelines.ingest.variable import Scratch
+from chanlab.formats.files import open_file
+from chanlab.formats.variable import Scratch
 from chanlab.platform.files import replacing
 from chanlab.radio.arrays import Complex, from_parts
 from chanlab.radio.observation import Estimate

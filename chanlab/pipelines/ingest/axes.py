@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError, suggest
-from chanlab.pipelines.ingest.variable import Parts, Variable, show_shape
+from chanlab.formats.variable import Parts, Variable, show_shape
 
 ARRAY_AXES = ("polarisation", "column", "row")
 # The names that make up each of the five stored axes, slowest first.

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from math import prod
 from pathlib import Path
 
-from chanlab.pipelines.ingest.files import DataFile, open_file
-from chanlab.pipelines.ingest.variable import Scratch, Variable
+from chanlab.formats.files import DataFile, open_file
+from chanlab.formats.variable import Scratch, Variable
 from chanlab.platform.datasets import Datasets
 from chanlab.platform.workspace import Workspace
 

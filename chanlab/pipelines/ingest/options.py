@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError
+from chanlab.formats.variable import show_shape
 from chanlab.pipelines.ingest.axes import ARRAY_AXES, Grids
-from chanlab.pipelines.ingest.variable import show_shape
 from chanlab.radio.grid_spec import Pilots, check_prefix, check_spacing
 from chanlab.radio.impairments import Impairments
 from chanlab.radio.layout import SUBCARRIERS_PER_RB

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from chanlab.errors import InputError
-from chanlab.pipelines.ingest.files import open_file
+from chanlab.formats.files import open_file
+from chanlab.formats.variable import Scratch
 from chanlab.pipelines.ingest.options import DEFAULT_SCS_KHZ, ImportOptions, scenario_for
 from chanlab.pipelines.ingest.quality import Survey
 from chanlab.pipelines.ingest.recording import Recording, pilot_mask
 from chanlab.pipelines.ingest.sources import Sources
 from chanlab.pipelines.ingest.splits import Sketches, deal
-from chanlab.pipelines.ingest.variable import Scratch
 from chanlab.platform import shards
 from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.workspace import Workspace

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from chanlab.errors import InputError
+from chanlab.formats.variable import show_shape
 from chanlab.pipelines.ingest.axes import Grids
 from chanlab.pipelines.ingest.quality import Mask
 from chanlab.pipelines.ingest.sources import Sources
-from chanlab.pipelines.ingest.variable import show_shape
 from chanlab.platform.shards import EXCLUDED, shard_size
 from chanlab.radio.arrays import Complex, Index, Real, energy, to_db
 from chanlab.radio.layout import PilotLayout

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError
+from chanlab.formats.files import DataFile, open_file
+from chanlab.formats.variable import Variable, show_shape
 from chanlab.pipelines.ingest.axes import Grids, name_axes
-from chanlab.pipelines.ingest.files import DataFile, open_file
 from chanlab.pipelines.ingest.options import ImportOptions
-from chanlab.pipelines.ingest.variable import Variable, show_shape
 
 
 @dataclass

@@ -8,9 +8,9 @@ import scipy.io
 from typer.testing import CliRunner
 
 from chanlab.cli.app import app
+from chanlab.formats.files import open_file
+from chanlab.formats.variable import Scratch
 from chanlab.pipelines.ingest import ImportOptions, import_dataset
-from chanlab.pipelines.ingest.files import open_file
-from chanlab.pipelines.ingest.variable import Scratch
 from chanlab.platform.datasets import Datasets
 
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chanlab.errors import InputError
+from chanlab.formats.variable import numeric
 from chanlab.pipelines.ingest.axes import Grids, name_axes
-from chanlab.pipelines.ingest.variable import numeric
 
 NAMES = ["sample", "slot", "antenna", "symbol", "subcarrier"]
 H = (np.arange(720) - 1j * np.arange(720) ** 2).reshape(3, 4, 2, 5, 6)

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 from chanlab.errors import ChanlabError, InputError, NotFoundError
-from chanlab.pipelines.ingest import hdf5, variable
+from chanlab.formats import hdf5, variable
 from chanlab.platform import shards
 from chanlab.platform.datasets import Datasets
 

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError, TooLargeError
-from chanlab.pipelines.ingest.variable import (
+from chanlab.formats.variable import (
     MAX_DEPTH,
     PIECE_BYTES,
     Parts,

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError
-from chanlab.pipelines.ingest.cells import MISSING, has_imaginary, is_number, to_number
-from chanlab.pipelines.ingest.variable import Variable, labels, natural_order, numeric
+from chanlab.formats.cells import MISSING, has_imaginary, is_number, to_number
+from chanlab.formats.variable import Variable, labels, natural_order, numeric
 
 Row = tuple[int, list[str]]  # the line number, and the cells
 

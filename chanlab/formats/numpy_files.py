@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError
-from chanlab.pipelines.ingest.variable import PIECE_BYTES, Scratch, Variable, labels, numeric
+from chanlab.formats.variable import PIECE_BYTES, Scratch, Variable, labels, numeric
 
 PICKLE = "a pickle, which can run code when it is read: save plain arrays with numpy.save"
 

@@ -16,11 +16,11 @@ import h5py
 import numpy as np
 
 from chanlab.errors import InputError, NotFoundError, suggest
-from chanlab.pipelines.ingest.hdf5 import read_hdf5
-from chanlab.pipelines.ingest.mat5 import read_mat5
-from chanlab.pipelines.ingest.numpy_files import PICKLE, read_npy, read_npz
-from chanlab.pipelines.ingest.text import read_text, text_encoding
-from chanlab.pipelines.ingest.variable import (
+from chanlab.formats.hdf5 import read_hdf5
+from chanlab.formats.mat5 import read_mat5
+from chanlab.formats.numpy_files import PICKLE, read_npy, read_npz
+from chanlab.formats.text import read_text, text_encoding
+from chanlab.formats.variable import (
     Parts,
     Scratch,
     Variable,

@@ -14,9 +14,9 @@ from typing import TextIO
 import numpy as np
 
 from chanlab.errors import TooLargeError
-from chanlab.pipelines.ingest.cells import is_number
-from chanlab.pipelines.ingest.table import Row, Table, first_data_row
-from chanlab.pipelines.ingest.variable import Scratch, Variable
+from chanlab.formats.cells import is_number
+from chanlab.formats.table import Row, Table, first_data_row
+from chanlab.formats.variable import Scratch, Variable
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import TooLargeError
-from chanlab.pipelines.ingest.variable import (
+from chanlab.formats.variable import (
     MAX_DEPTH,
     PIECE_BYTES,
     Scratch,

@@ -1,0 +1,1 @@
+"""MAT, HDF5, NumPy, CSV and raw I/Q files as named arrays. Nothing here knows a workspace."""
