@@ -7,6 +7,7 @@ from math import prod
 from typing import Generic, Protocol, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from chanlab.radio.arrays import Complex, Conditions, Index, Real, expand, from_db
 from chanlab.radio.awgn import add_noise
@@ -28,14 +29,31 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True)
+class LabelNoise:
+    """The noise in a capture's values. Arrays are [batch, 1, antenna, symbol, subcarrier]."""
+
+    variance: Real  # zero where there is no label
+    tied: NDArray[np.bool_]  # true where the observation has the same noise
+    probes: (
+        Complex  # other draws of such noise, the same for every model, [probe, batch, slot, ...]
+    )
+
+
+@dataclass(frozen=True)
 class Batch(Generic[LayoutT]):
-    """Observations with the truth behind them. Only `observation` may reach `estimate`."""
+    """Observations with the truth behind them. Only `observation` may reach `estimate`.
+
+    In a batch of captures (see `radio.captures`), `truth` holds noisy labels.
+    """
 
     observation: Observation[LayoutT]
     truth: Complex
     positions: Index  # within the ChannelSet
     # The impairments that were drawn, for the limit, the links and the report. `truth` has them.
     distortion: Distortion | None = None
+    # The places that have a label, [batch, 1, antenna, symbol, subcarrier]; None for true channels.
+    labelled: NDArray[np.bool_] | None = None
+    label_noise: LabelNoise | None = None  # in the batches that captures are scored on
 
 
 @dataclass(frozen=True)
@@ -77,6 +95,11 @@ class ChannelSet(Generic[LayoutT]):
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def has_truth(self) -> bool:
+        """False for noisy captures, which have no `clean` channels and get blind scores."""
+        return True
+
     def take(self, positions: Index | slice) -> Self:
         """A subset, by position or by a mask. Each trajectory keeps its noise and impairments."""
         return replace(self, rows=self.rows[positions], conditions=self.conditions[positions])
@@ -95,10 +118,7 @@ class ChannelSet(Generic[LayoutT]):
 
     def draw(self, rng: np.random.Generator, size: int) -> Batch[LayoutT]:
         """A training batch: one layout, fresh noise and impairments, SNRs uniform in the range."""
-        counts = self._covered.sum(axis=1)
-        choice = rng.choice(len(self.layouts), p=counts / counts.sum())
-        layout = self.layouts[choice]
-        positions = rng.choice(np.flatnonzero(self._covered[choice]), size)
+        layout, positions = self._draw_positions(rng, size)
         snr_db = rng.uniform(self.scenario.snr_db[0], self.scenario.snr_db[-1], size)
         noise_var = from_db(-snr_db)
         if self.recorded:  # fresh noise, as strong as each trajectory's own
@@ -111,12 +131,11 @@ class ChannelSet(Generic[LayoutT]):
     def at_snr(self, snr_db: float) -> Iterator[Batch[LayoutT]]:
         """Every trajectory once, with the same noise and impairments for every model and run."""
         recorded = self.recorded
-        for choice, layout in enumerate(self.layouts):
-            for positions in self._in_batches(np.flatnonzero(self._assigned == choice)):
-                if recorded and (recorded.snr_db, recorded.layout) == (snr_db, layout):
-                    yield self._replay(recorded, positions, layout)
-                else:
-                    yield self._observe(snr_db, positions, layout)
+        for layout, positions in self._scoring_batches():
+            if recorded and (recorded.snr_db, recorded.layout) == (snr_db, layout):
+                yield self._replay(recorded, positions, layout)
+            else:
+                yield self._observe(snr_db, positions, layout)
 
     def scoring_layout(self, position: int) -> LayoutT:
         """The layout that `at_snr` sees this trajectory through."""
@@ -129,6 +148,16 @@ class ChannelSet(Generic[LayoutT]):
             return None
         rows = self.rows[positions].tolist()
         return Distortion.fixed(scenario.impairments, scenario.grid.slots, scenario.seed, rows)
+
+    def _draw_positions(self, rng: np.random.Generator, size: int) -> tuple[LayoutT, Index]:
+        counts = self._covered.sum(axis=1)
+        choice = rng.choice(len(self.layouts), p=counts / counts.sum())
+        return self.layouts[choice], rng.choice(np.flatnonzero(self._covered[choice]), size)
+
+    def _scoring_batches(self) -> Iterator[tuple[LayoutT, Index]]:
+        for choice, layout in enumerate(self.layouts):
+            for positions in self._in_batches(np.flatnonzero(self._assigned == choice)):
+                yield layout, positions
 
     def _fresh_distortion(self, rng: np.random.Generator, size: int) -> Distortion | None:
         scenario = self.scenario

@@ -1,64 +1,139 @@
 """NMSE, the score, and how sure one can be of them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from chanlab.radio.arrays import Complex, Index, Real, energy, to_db
+from chanlab.errors import InputError
+from chanlab.radio.arrays import Complex, Index, Real, energy, from_db, to_db
+from chanlab.radio.blind import NoiseDoubt, blind_terms, kept_positive
+from chanlab.radio.captures import CapturedSet
 from chanlab.radio.channel_set import Batch, ChannelSet
 from chanlab.radio.observation import Estimate, Observation
 
 _RESAMPLES = 1000
+_FORMAT = 1  # of stored errors with truth
+_BLIND_FORMAT = 2
+# The lower end of the interval of a blind score that the data cannot tell from no error at all.
+UNRESOLVED_DB = -100.0
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Squared errors kept by trajectory, so that they can be resampled, paired and sliced."""
+    """Squared errors kept by trajectory, so that they can be resampled, paired and sliced.
+
+    Blind errors (see `radio.blind`) are right in the mean, and single ones may be negative.
+    """
 
     snr_db: tuple[float, ...]
     error: Real  # [snr, trajectory, slot]
     power: Real  # [trajectory, slot]
+    doubt: NoiseDoubt | None = None  # of blind errors
+
+    @property
+    def score_kind(self) -> Literal["truth", "blind"]:
+        return "blind" if self.doubt else "truth"
 
     @property
     def by_snr_db(self) -> Real:
         """NMSE at each SNR: summed error over summed channel power."""
-        return to_db(self.error.sum(axis=(1, 2)) / self.power.sum())
+        return self._decibels(self.error.sum(axis=(1, 2)) / self.power.sum())
 
     @property
     def by_slot_db(self) -> Real:
         """The score of each slot."""
-        return to_db(self.error.sum(axis=1) / self.power.sum(axis=0)).mean(axis=0)
+        return self._decibels(self.error.sum(axis=1) / self.power.sum(axis=0), axis=0).mean(axis=0)
 
     @property
     def nmse_db(self) -> float:
-        """The score: the mean of the decibel values over the SNR grid."""
+        """The score: the mean of the decibel values over the SNR grid.
+
+        A score that is not `resolved` still ranks models, but only its bound should be shown.
+        """
         return float(self.by_snr_db.mean())
+
+    @property
+    def resolved(self) -> bool:
+        """Whether the error is clearly above zero. If not, `interval_db` ends with its bound."""
+        if not self.doubt:
+            return True
+        lowest = np.percentile(self._resampled_ratios(), 2.5, axis=0)
+        above = self.error.sum(axis=(1, 2)) >= self.doubt.resolution()
+        return bool((above & (lowest > 0)).all())
 
     def take(self, trajectories: Index | slice = slice(None), slots: slice = slice(None)) -> Self:
         return replace(
             self,
             error=self.error[:, trajectories][..., slots],
             power=self.power[trajectories][..., slots],
+            doubt=self.doubt.take(trajectories, slots) if self.doubt else None,
         )
 
     def interval_db(self) -> tuple[float, float]:
-        """The score's 95% interval, from a bootstrap over trajectories."""
-        return _central_95(self._resampled_scores())
+        """The score's 95% interval, from a bootstrap over trajectories.
+
+        That of a blind score includes the doubt about the noise variance, and starts at
+        `UNRESOLVED_DB` if the score is not `resolved`.
+        """
+        ratios = self._resampled_ratios()
+        if not self.doubt:
+            return _central_95(to_db(ratios).mean(axis=1))
+        low, high = np.percentile(ratios, [2.5, 97.5], axis=0)
+        bound = float(to_db(np.maximum(high, self._resolution())).mean())
+        return float(to_db(low).mean()) if self.resolved else UNRESOLVED_DB, bound
 
     def difference_db(self, other: "Errors") -> tuple[float, float]:
-        """The 95% interval of this score minus the other's, paired on the same trajectories."""
+        """The 95% interval of this score minus the other's, paired on the same trajectories.
+
+        Most of the doubt about the noise cancels, so it can tell unresolved scores apart.
+        """
+        if self.score_kind != other.score_kind:
+            raise ValueError("a blind score cannot be paired with one against the truth")
         if self.snr_db != other.snr_db or not np.allclose(self.power, other.power, rtol=1e-4):
             raise ValueError("a paired comparison needs the same trajectories and SNRs")
         return _central_95(self._resampled_scores() - other._resampled_scores())
 
+    def to_arrays(self) -> dict[str, Any]:
+        """For `numpy.savez`, with the version of the format."""
+        arrays = {"snr_db": self.snr_db, "error": self.error, "power": self.power}
+        if not self.doubt:
+            return {"format": _FORMAT, **arrays}
+        return {"format": _BLIND_FORMAT, **arrays, **asdict(self.doubt)}
+
+    @classmethod
+    def from_arrays(cls, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `to_arrays`."""
+        doubt = None
+        if stored["format"] == _BLIND_FORMAT:
+            doubt = NoiseDoubt(stored["shift"], stored["common"], stored["scatter"])
+        snr_db = tuple(np.asarray(stored["snr_db"]).tolist())
+        return cls(snr_db, stored["error"], stored["power"], doubt)
+
+    def _resolution(self, axis: int | None = None) -> Real:
+        assert self.doubt
+        return np.maximum(
+            self.doubt.resolution(axis) / self.power.sum(axis), from_db(UNRESOLVED_DB)
+        )
+
+    def _decibels(self, ratio: Real, axis: int | None = None) -> Real:
+        return to_db(kept_positive(ratio, self._resolution(axis)) if self.doubt else ratio)
+
     def _resampled_scores(self) -> Real:
-        error, power = self.error.sum(axis=2), self.power.sum(axis=1)
+        return self._decibels(self._resampled_ratios()).mean(axis=1)
+
+    def _resampled_ratios(self) -> Real:
+        """[resample, snr]"""
+        error = self.error.sum(axis=2)
+        power = self.power.sum(axis=1)
         rng = np.random.default_rng(0)  # the same picks for every model, which pairs them
         picks = (rng.integers(len(power), size=len(power)) for _ in range(_RESAMPLES))
-        ratios = [error[:, pick].sum(axis=1) / power[pick].sum() for pick in picks]
-        return to_db(np.array(ratios)).mean(axis=1)
+        ratios = np.array([error[:, pick].sum(axis=1) / power[pick].sum() for pick in picks])
+        if self.doubt:
+            shift = self.doubt.shift.sum(axis=(1, 2)) / power.sum()
+            ratios += rng.standard_normal((_RESAMPLES, 1)) * shift
+        return ratios
 
 
 def measure(
@@ -68,7 +143,10 @@ def measure(
     *,
     give_noise_var: bool = True,
 ) -> Errors:
-    """Score an estimator's `estimate` method, by default over the scenario's SNR grid."""
+    """Score an estimator's `estimate` method, by default over the scenario's SNR grid.
+
+    Captures get a blind score, at the one SNR that they have.
+    """
 
     def answer(batch: Batch[Any]) -> Complex:
         seen = batch.observation
@@ -83,6 +161,8 @@ def measure_batches(
     snr_db: Sequence[float] | None = None,
 ) -> Errors:
     """As `measure`, for references such as the limit, which are told more than an estimator."""
+    if isinstance(channels, CapturedSet):
+        return _measure_blind(answer, channels, snr_db)
     grid = tuple(snr_db or channels.scenario.snr_db)
     leading = channels.layouts[0].leading_axes
     slots = int(np.prod(channels.scenario.trajectory_shape[: leading - 1]))
@@ -94,6 +174,28 @@ def measure_batches(
             error[index, batch.positions] = energy(miss, leading).reshape(-1, slots)
             power[batch.positions] = energy(batch.truth, leading).reshape(-1, slots)
     return Errors(grid, error, power)
+
+
+def _measure_blind(
+    answer: Callable[[Batch[Any]], Complex], channels: CapturedSet, snr_db: Sequence[float] | None
+) -> Errors:
+    scenario = channels.scenario
+    if snr_db and tuple(snr_db) != scenario.snr_db:
+        raise InputError(f"{scenario.name} holds captures, which are scored at their own SNR alone")
+    own_snr_db = float(np.median(scenario.snr_db))
+    error, power, noise, sensitivity = np.empty((4, len(channels), scenario.trajectory_shape[0]))
+    for batch in channels.at_snr(own_snr_db):
+        terms = blind_terms(answer, batch)
+        error[batch.positions] = terms.error
+        power[batch.positions] = terms.power
+        noise[batch.positions] = terms.noise
+        sensitivity[batch.positions] = terms.sensitivity
+    if not power.any():
+        raise InputError(f"these captures of {scenario.name} are all zeros, and cannot be scored")
+    own, common = channels.noise_errors()
+    scatter = noise * own[:, None] * np.sqrt(noise.shape[1])
+    doubt = NoiseDoubt(common * sensitivity[None], common * noise, scatter)
+    return Errors((own_snr_db,), error[None], power, doubt)
 
 
 def _central_95(values: Real) -> tuple[float, float]:

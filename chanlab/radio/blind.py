@@ -1,0 +1,93 @@
+"""Squared errors with no true channel, and what the doubt about the noise does to them.
+
+For labels y = h + n, whose noise has the energy V, and an estimate f,
+
+    |f - h|^2 = |f - y|^2 - V + 2 Re <n, f>        in the mean.
+
+The last term is zero at values that the estimator did not see. At the pilots, Stein's lemma gives
+it from a probe b that is distributed as the noise is:
+
+    <n, f> = <b, f(y + e b) - f(y - e b)> / (2 e)
+
+The residual is taken at those two points too. The whole is then unbiased for an observation with
+1 + e^2 times the noise, even where f jumps, as thresholds and `guard` make it do.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from chanlab.radio.arrays import Complex, Index, Real, energy
+from chanlab.radio.channel_set import Batch
+from chanlab.radio.observation import Observation
+
+# This is e. It adds 0.1 dB of noise; a smaller one would make each jump of f count for more.
+_STEP = 0.15
+
+
+@dataclass(frozen=True)
+class BlindTerms:
+    """Sums over the labelled places of a batch, each [batch, slot]."""
+
+    error: Real  # unbiased, and so at times below zero
+    power: Real  # of the channel
+    noise: Real  # V
+    sensitivity: Real  # the derivative of `error` by the logarithm of the noise variance
+
+
+def blind_terms(answer: Callable[[Batch[Any]], Complex], batch: Batch[Any]) -> BlindTerms:
+    """For a batch from `CapturedSet.at_snr`. `answer` is called twice for each probe."""
+    seen = batch.observation
+    noise = batch.label_noise
+    assert noise is not None and batch.labelled is not None and seen.noise_var is not None
+    labels = batch.truth * batch.labelled
+    residual = np.zeros(labels.shape[:2])
+    covariance = np.zeros(labels.shape[:2])
+    for probe in noise.probes:
+        at_pilots = seen.layout.at_pilots(probe)
+        counted = (probe * (noise.tied & batch.labelled)).conj()
+        for step in (_STEP, -_STEP):
+            values = seen.values + step * at_pilots
+            observation = Observation(values, seen.layout, seen.noise_var * (1 + _STEP**2))
+            miss = answer(replace(batch, observation=observation)) * batch.labelled - labels
+            residual += energy(miss, 2)
+            # The labels drop out of the sum over both steps.
+            covariance += (counted * miss).real.sum(axis=(2, 3, 4), dtype=np.float64) / step
+    calls = 2 * len(noise.probes)
+    noise_energy = noise.variance.sum(axis=(2, 3, 4), dtype=np.float64) + np.zeros(residual.shape)
+    noise_energy *= labels.any(axis=(2, 3, 4))  # a lost slot holds no noise
+    sensitivity = 2 * covariance / calls - noise_energy
+    power = np.maximum(energy(labels, 2) - noise_energy, 0.01 * noise_energy)
+    return BlindTerms(residual / calls + sensitivity, power, noise_energy, sensitivity)
+
+
+@dataclass(frozen=True)
+class NoiseDoubt:
+    """What blind errors carry besides. All are standard errors, in units of squared error."""
+
+    # From the error that all noise variances share: by how much it moves this model's errors,
+    shift: Real  # [snr, trajectory, slot]
+    # and by how much those of a perfect model.
+    common: Real  # [trajectory, slot]
+    scatter: Real  # of a perfect model's errors, independent between slots, [trajectory, slot]
+
+    def take(self, trajectories: Index | slice, slots: slice) -> Self:
+        return replace(
+            self,
+            shift=self.shift[:, trajectories][..., slots],
+            common=self.common[trajectories][..., slots],
+            scatter=self.scatter[trajectories][..., slots],
+        )
+
+    def resolution(self, axis: int | None = None) -> Real:
+        """The least summed error that these data tell from zero. It is the same for all models."""
+        return 2 * np.sqrt(self.common.sum(axis) ** 2 + (self.scatter**2).sum(axis))
+
+
+def kept_positive(ratio: Real, resolution: Real | float) -> Real:
+    """`ratio` from `resolution` up. Below, a smooth curve that keeps the order and stays above 0."""
+    return np.where(
+        ratio >= resolution, ratio, resolution**2 / (2 * resolution - np.minimum(ratio, resolution))
+    )
