@@ -41,6 +41,12 @@ def _facts(version: "DatasetVersion") -> dict[str, str]:
             f"{'; scattered' if layout.scattered else ''}"
         )
     facts["SNR, dB"] = ", ".join(f"{snr:g}" for snr in version.scenario.snr_db)
+    if snr := version.quality.get("snr_db"):
+        facts["SNR, dB"] = f"{snr['min']:.1f} to {snr['max']:.1f}, median {snr['median']:.1f}"
+        facts["truth"] = (
+            f"none, so scores are blind; {version.quality['held_out']} values of a slot are held "
+            f"out; the noise of {version.quality['noise_estimated']} samples is estimated"
+        )
     if power := version.quality.get("power_db"):
         facts["power, dB"] = f"{power['min']} to {power['max']}, median {power['median']}"
     facts["origin"] = "; ".join(f"{key} {value}" for key, value in version.origin.items())

@@ -3,7 +3,9 @@
 import re
 
 _IMAGINARY = str.maketrans("iIJ\N{MINUS SIGN}\N{EN DASH}", "jjj--")
-MISSING = {"", "na", "n/a", "#n/a", "null"}
+# What spreadsheets write for a formula that failed, in English, German, French and Spanish.
+_FAILURES = ("n/a", "nv", "n/d", "div/0!", "value!", "wert!", "valeur!", "ref!", "num!", "name?")
+MISSING = {"", "na", "n/a", "null", *(f"#{failure}" for failure in _FAILURES)}
 
 
 def to_number(cell: str) -> complex:
@@ -28,6 +30,11 @@ def is_number(cell: str) -> bool:
     except ValueError:
         return False
     return cell.lower() not in MISSING and cell.lower() != "j"
+
+
+def filled_width(cells: list[str]) -> int:
+    """The cells of a row, without the empty ones at its end."""
+    return max((place + 1 for place, cell in enumerate(cells) if cell), default=0)
 
 
 def has_imaginary(cells: list[str]) -> bool:

@@ -17,8 +17,10 @@ import numpy as np
 
 from chanlab.errors import InputError, NotFoundError, suggest
 from chanlab.formats.hdf5 import read_hdf5
+from chanlab.formats.headings import numerical_order, reordered_note, stem
 from chanlab.formats.mat5 import read_mat5
 from chanlab.formats.numpy_files import PICKLE, read_npy, read_npz
+from chanlab.formats.raw import RAW_SUFFIXES, read_raw
 from chanlab.formats.text import read_text, text_encoding
 from chanlab.formats.variable import (
     Parts,
@@ -34,6 +36,10 @@ Reader = Callable[[Path, Scratch, ExitStack], list[Variable]]
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
 _SUFFIXES = (*_BINARY_SUFFIXES, ".csv", ".tsv", ".txt")
+_WITH_HEADINGS = ("CSV", "folder")  # people type these, in either case
+# Too long to begin a raw file by chance.
+_SURE_STARTS = (b"\x93NUMPY", b"MATLAB", b"\x89HDF\r\n", b"PK\x03\x04")
+_PICKLE_STARTS = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
 _MAGNITUDE, _PHASE = re.compile("(?i)(?<!i)mag|amp|abs"), re.compile("(?i)pha|ang|arg|phi")
 _COLUMNS_OF_A_MEMBER = 16  # in a folder of wider tables, only `table` is offered
 # What the parsers raise on bytes that make no sense.
@@ -81,34 +87,74 @@ class DataFile:
         if found := self.variables.get(name) or self.variables.get(name.lstrip("/")):
             return found
         loose = [v for key, v in self.variables.items() if key.casefold() == name.casefold()]
-        if len(loose) == 1 and self.format == "CSV":
+        if len(loose) == 1 and self.format in _WITH_HEADINGS:
             return loose[0]
         if name.count(",") == 1:
             return _from_parts(name, *map(self.pick, name.split(",")))
-        pattern = re.compile(".*".join(map(re.escape, name.split("*", 3))))
-        if matches := [v for key, v in self.variables.items() if pattern.fullmatch(key)]:
-            return stack(name, matches, (len(matches),), self.scratch)
+        if matches := self._matching(name):
+            return self._stacked(name, matches)
+        raise NotFoundError(self._not_found(name))
+
+    def _matching(self, name: str) -> list[str]:
+        pattern = ".*".join(map(re.escape, name.split("*", 3)))
+        exact = [key for key in self.variables if re.fullmatch(pattern, key)]
+        if self.format not in _WITH_HEADINGS:
+            return exact
+        loose = [key for key in self.variables if re.fullmatch(pattern, key, re.IGNORECASE)]
+        if len({key.casefold() for key in loose}) < len(loose):
+            return exact  # here case tells names apart
+        series = set(map(stem, exact or loose))
+        return [key for key in loose if stem(key) in series]
+
+    def _stacked(self, name: str, matches: list[str]) -> Variable:
+        ordered = [matches[place] for place in numerical_order(matches)]
+        whole = stack(name, [self.variables[key] for key in ordered], (len(ordered),), self.scratch)
+        notes = list(whole.notes)
+        if ordered != matches:
+            notes.append(reordered_note(ordered))
+        counts = Counter(map(stem, matches))
+        strays = [key for key in matches if counts[stem(key)] == 1]
+        if 0 < len(strays) < len(matches):
+            notes.append(f"{name} also takes in {strays[:12]}, which are named unlike the others")
+        return replace(whole, notes=tuple(notes))
+
+    def _not_found(self, name: str) -> str:
         known = [variable.name for variable in self.listed[:50]]
-        raise NotFoundError(f"{self.path.name} has no variable {name!r}; {suggest(name, known)}")
+        if self.format == "CSV":
+            columns = [variable.name for variable in self.variables.values() if not variable.listed]
+            if set(map(stem, columns)) == {"column#"}:
+                return (
+                    f"no row above the numbers of {self.path.name} gives each column a heading of "
+                    f"its own, so there is no {name!r}: use table, or column1, column2, ..."
+                )
+            known += columns[:50]
+        return f"{self.path.name} has no variable {name!r}; {suggest(name, known)}"
 
 
-def open_file(path: Path, scratch: Scratch, resources: ExitStack) -> DataFile:
-    """List the variables. They can be loaded until `resources` is closed."""
+def open_file(
+    path: Path, scratch: Scratch, resources: ExitStack, raw: str | None = None
+) -> DataFile:
+    """List the variables. They can be loaded until `resources` is closed.
+
+    `raw` is the type of a file without a header, or of a folder's files: one of RAW_TYPES.
+    """
     with _reading(path):
-        name, reader = _format(path)
+        name, reader = _format(path, raw or RAW_SUFFIXES.get(path.suffix.lower()))
         variables = reader(path, scratch, resources)
     return DataFile(path, name, {variable.name: variable for variable in variables}, scratch)
 
 
-def _format(path: Path) -> tuple[str, Reader]:
+def _format(path: Path, raw: str | None) -> tuple[str, Reader]:
     if path.is_dir():
-        return "folder", _read_folder
+        return "folder", partial(_read_folder, raw)
     if path.exists() and not path.is_file():
         raise InputError("it is not a regular file")
     with path.open("rb") as file:
         start = file.read(128)
     if not start:
         raise InputError("it is empty")
+    if raw and not start.startswith(_SURE_STARTS):
+        return f"raw {raw}", partial(read_raw, raw)
     if start.startswith(b"\x93NUMPY"):
         return "npy", read_npy
     if start.startswith(b"PK"):
@@ -117,19 +163,28 @@ def _format(path: Path) -> tuple[str, Reader]:
         return "MAT v5", read_mat5
     if start.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
         return "MAT v7.3" if start.startswith(b"MATLAB") else "HDF5", read_hdf5
-    if start.startswith(b"\x80") or path.suffix.lower() in (".pkl", ".pickle"):
+    if start.startswith(_PICKLE_STARTS) or path.suffix.lower() in (".pkl", ".pickle"):
         raise InputError(f"it is {PICKLE}")
     if text_encoding(start) and path.suffix.lower() not in _BINARY_SUFFIXES:
         return "CSV", read_text
     raise InputError(
-        "it is not .npy, .npz, HDF5, MAT (v5 or later) or CSV, or its start is damaged"
+        "it is not .npy, .npz, HDF5, MAT (v5 or later) or CSV, or its start is damaged; for raw "
+        "I/Q values, import it with --raw complex64 or --raw int16"
     )
 
 
-def _read_folder(folder: Path, scratch: Scratch, resources: ExitStack) -> list[Variable]:
+def _read_folder(
+    raw: str | None, folder: Path, scratch: Scratch, resources: ExitStack
+) -> list[Variable]:
     """One file per sample, in natural order, along a new first axis."""
     visible = [path for path in folder.iterdir() if not path.name.startswith((".", "~$"))]
-    kinds = Counter(path.suffix.lower() for path in visible if path.suffix.lower() in _SUFFIXES)
+    suffixes = [path.suffix.lower() for path in visible]
+    if raw:
+        kinds = Counter(suffix for suffix in suffixes if suffix not in _SUFFIXES)
+    else:
+        kinds = Counter(suffix for suffix in suffixes if suffix in (*_SUFFIXES, *RAW_SUFFIXES))
+    if raw and not kinds:
+        raise InputError("it holds no raw file: leave out --raw")
     if not kinds:
         raise InputError(f"it holds no file that ends in {', '.join(_SUFFIXES)}")
     (suffix, _), *others = kinds.most_common()
@@ -145,10 +200,11 @@ def _read_folder(folder: Path, scratch: Scratch, resources: ExitStack) -> list[V
         if path.suffix.lower() == suffix:
             # Each file is opened again when it is loaded: there may be more than can stay open.
             with ExitStack() as briefly:
-                file = open_file(path, scratch, briefly)
+                file = open_file(path, scratch, briefly, raw)
                 narrow = file.format == "CSV" and len(file.variables) <= _COLUMNS_OF_A_MEMBER
+                load = partial(_load_from, path, scratch, raw)
                 members[f"{path.name}:"] = [
-                    replace(each, load=partial(_load_from, path, each.name, scratch), listed=True)
+                    replace(each, load=partial(load, each.name), listed=True)
                     for each in (file.variables.values() if narrow else file.listed)
                 ]
                 listed |= {each.name for each in file.listed}
@@ -156,9 +212,9 @@ def _read_folder(folder: Path, scratch: Scratch, resources: ExitStack) -> list[V
     return [replace(v, notes=(*v.notes, *notes), listed=v.name in listed) for v in stacked]
 
 
-def _load_from(path: Path, name: str, scratch: Scratch) -> Parts:
+def _load_from(path: Path, scratch: Scratch, raw: str | None, name: str) -> Parts:
     with ExitStack() as resources:
-        return open_file(path, scratch, resources).pick(name).load()
+        return open_file(path, scratch, resources, raw).pick(name).load()
 
 
 @contextmanager
@@ -192,6 +248,7 @@ def _from_parts(name: str, real: Variable, imag: Variable) -> Variable:
             f"{imag.name} is {show_shape(imag.shape)}"
         )
     dtype = np.result_type(np.complex64, real.dtype, imag.dtype)
+    notes = tuple(dict.fromkeys(real.notes + imag.notes))
     return Variable(
-        name, real.shape, dtype, lambda: Parts(real.load().real, imag.load().real), notes=real.notes
+        name, real.shape, dtype, lambda: Parts(real.load().real, imag.load().real), notes=notes
     )

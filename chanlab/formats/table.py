@@ -10,8 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError
-from chanlab.formats.cells import MISSING, has_imaginary, is_number, to_number
-from chanlab.formats.variable import Variable, labels, natural_order, numeric
+from chanlab.formats.cells import MISSING, filled_width, has_imaginary, is_number, to_number
+from chanlab.formats.headings import (
+    choose_headings,
+    is_units,
+    numerical_order,
+    reordered_note,
+    stem,
+)
+from chanlab.formats.variable import Variable, labels, numeric
 
 Row = tuple[int, list[str]]  # the line number, and the cells
 
@@ -28,7 +35,9 @@ def first_data_row(head: list[Row]) -> int:
         counts &= not cells[0] or (len(filled) > 2 and not whole)
         comment = cells[0].startswith(("#", "%")) and cells[0].lower() not in MISSING
         axis = index + 1 < len(head) and _is_axis(filled, head[index + 1][1])
-        if any(map(is_number, filled)) and not (counts or axis or comment):
+        gaps = sum(cell.lower() in MISSING for cell in filled)
+        has_values = any(map(is_number, filled)) or gaps > len(filled) / 2
+        if has_values and not (counts or axis or comment or (index and is_units(cells))):
             return index
     raise InputError("it is text, but no row of numbers comes in its first 20 lines")
 
@@ -43,8 +52,10 @@ def _is_axis(cells: list[str], below: list[str]) -> bool:
         between = steps(row)  # with some gaps, as at DC
         return len(between) > 2 and np.isclose(between, np.median(between), 1e-9, 0).mean() >= 0.75
 
-    if has_imaginary(cells) or len(steps(cells)) < 2 or not (steps(cells) > 0).all():
+    if has_imaginary(cells) or len(steps(cells)) < 2:
         return False
+    if not (steps(cells) > 0).all():
+        return bool((steps(cells) < 0).all()) and even(cells) and not even(below)
     return not even(below) and (has_imaginary(below) or even(cells))
 
 
@@ -54,6 +65,7 @@ class Table:
     numbers: list[int]  # which columns hold them
     words: dict[int, list[str]]  # the other columns
     headed: bool
+    least_width: int  # of a row; the empty cells after that may be left off
     is_complex: bool = False
     # For each decimal mark, where it was first seen; and whether it could only be one.
     marks: dict[str, str] = field(default_factory=dict)
@@ -61,27 +73,34 @@ class Table:
 
     @classmethod
     def after(cls, above: list[Row], rows: list[Row]) -> "Table":
-        width = max(_filled_width(cells) for _, cells in rows)
-        heading = above[-1][1] if above and _filled_width(above[-1][1]) == width else []
-        names = [name.lstrip("#% ") for name in heading[:width]] or [""] * width
-        distinct = [name if names.count(name) == 1 else "" for name in names]
-        columns = [[cell for _, row in rows for cell in row[c : c + 1]] for c in range(width)]
+        data = [cells for _, cells in rows]
+        heading = choose_headings([cells for _, cells in above], data)
+        least_width = max(map(filled_width, data))
+        width = max(least_width, len(heading))
+        given = [name.lstrip("#% ") for name in heading] + [""] * (width - len(heading))
+        counts = Counter(given)
+        distinct = [name if counts[name] == 1 else "" for name in given]
+        filled = [[cell for row in data for cell in row[c : c + 1] if cell] for c in range(width)]
         # One number makes a column numeric, so that a mistyped cell is an error, not a label.
-        numbers = [
-            column
-            for column, cells in enumerate(columns)
-            if any(is_number(cell) or (cell and cell.lower() in MISSING) for cell in cells)
-        ]
+        numbers = {c for c in range(width) if any(map(is_number, filled[c]))}
+        # A column of gaps keeps its place among the subcarriers. A spacer or a remark does not.
+        series = {stem(distinct[c]) for c in numbers if distinct[c]}
+        for column, cells in enumerate(filled):
+            only_gaps = all(cell.lower() in MISSING for cell in cells)
+            belongs = stem(distinct[column]) in series if distinct[column] else bool(cells)
+            if only_gaps and belongs:
+                numbers.add(column)
         words: dict[int, list[str]] = {c: [] for c in range(width) if c not in numbers}
         names = [name or f"column{c + 1}" for c, name in enumerate(distinct)]
-        return cls(names, numbers, words, bool(heading))
+        return cls(names, sorted(numbers), words, bool(heading), least_width)
 
     def parse(self, line: int, cells: list[str]) -> NDArray[Any]:
-        if len(cells) < len(self.names) or any(cells[len(self.names) :]):
+        if len(cells) < self.least_width or any(cells[len(self.names) :]):
             raise InputError(
-                f"line {line} has {_filled_width(cells)} values where others have "
-                f"{len(self.names)}: is the file cut short, or is this line not data?"
+                f"line {line} has {filled_width(cells)} values where others have "
+                f"{self.least_width}: is the file cut short, or is this line not data?"
             )
+        cells = cells + [""] * (len(self.names) - len(cells))
         for column, words in self.words.items():
             words.append(cells[column])
         chosen = [cells[column] for column in self.numbers]
@@ -155,16 +174,19 @@ class Table:
             notes.append(f"columns unlike the others are read as channel values too: {listing}")
         if len(values) > 2 and values[-1].any() and _is_total(values):
             raise InputError("its last row is the sum of the others: remove that row")
-        numbered = [(re.sub(r"\d+", "", name), natural_order(name)) for name in self.names]
         if is_number(names[-1]):
             first = ", ".join([name for name in names if is_number(name)][:3])
             notes.append(f"the first row, {first}, ..., is taken for headings")
-        elif self.headed and sorted(numbered, key=lambda pair: pair[0]) != sorted(numbered):
-            notes.append("the headings are not in numerical order; columns are read as they stand")
-        if self.words:
-            listing = _list([self.names[column] for column in self.words])
+        order = numerical_order(names[start:stop])
+        if order != sorted(order):
+            notes.append(reordered_note([names[start + place] for place in order]))
+        if worded := [column for column, words in self.words.items() if any(words)]:
+            listing = _list([self.names[column] for column in worded])
             notes.append(f"columns without numbers are left out: {listing}")
-        return replace(_array("table", values), notes=tuple(notes))
+        whole = _array("table", values)
+        if order != sorted(order):
+            whole = numeric("table", values.shape, values.dtype, lambda: values[:, order])
+        return replace(whole, notes=tuple(notes))
 
 
 def _list(names: list[str]) -> str:
@@ -177,7 +199,3 @@ def _is_total(values: NDArray[Any]) -> bool:
 
 def _array(name: str, values: NDArray[Any]) -> Variable:
     return numeric(name, values.shape, values.dtype, lambda: values)
-
-
-def _filled_width(cells: list[str]) -> int:
-    return max((place + 1 for place, cell in enumerate(cells) if cell), default=0)

@@ -14,7 +14,7 @@ from typing import TextIO
 import numpy as np
 
 from chanlab.errors import TooLargeError
-from chanlab.formats.cells import is_number
+from chanlab.formats.cells import MISSING, is_number
 from chanlab.formats.table import Row, Table, first_data_row
 from chanlab.formats.variable import Scratch, Variable
 
@@ -80,7 +80,9 @@ def _rows(lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":  # the spaces in `1 + 2i` separate nothing
-        return re.sub(r"(?<=[\d.]) +([+-]) +", r"\1", line).lstrip("#% ").split()
+        cells = re.sub(r"(?<=[\d.]) +([+-]) +", r"\1", line).split()
+        is_missing = bool(cells) and cells[0].lower() in MISSING
+        return cells if is_missing else " ".join(cells).lstrip("#% ").split()
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip() for cell in cells]
 
@@ -90,6 +92,7 @@ def _delimiter(lines: list[str]) -> str:
 
     def numbers_share(delimiter: str) -> tuple[bool, float]:
         cells = [cell for line in lines for cell in _cells(line, delimiter) if cell]
-        return len(cells) > len(lines), sum(map(is_number, cells)) / max(len(cells), 1)
+        values = sum(is_number(cell) or cell.lower() in MISSING for cell in cells)
+        return len(cells) > len(lines), values / max(len(cells), 1)
 
     return max(_DELIMITERS, key=lambda mark: (min(numbers_share(mark)), mark != " "))

@@ -53,6 +53,7 @@ class Variable:
     problem: str | None = None  # why it cannot be used
     notes: tuple[str, ...] = ()  # what the user should know about how it is read
     listed: bool = True  # False for one cell or column of a larger variable
+    is_flat: bool = False  # the last axis holds several, whose lengths the file does not tell
 
     @classmethod
     def refused(cls, name: str, problem: str) -> Self:
@@ -153,7 +154,7 @@ def stack(
         return Parts.of(spooled.view(dtype).reshape(shape))
 
     notes = tuple(dict.fromkeys(note for item in items for note in item.notes))
-    return Variable(name, shape, dtype, load, notes=notes)
+    return Variable(name, shape, dtype, load, notes=notes, is_flat=first.is_flat)
 
 
 def stack_members(

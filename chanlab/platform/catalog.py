@@ -14,6 +14,7 @@ from chanlab.platform.locks import shared_lock
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.scenario import AnyScenario
 from chanlab.radio.scenario_file import parse_scenario
+from chanlab.radio.spec import check_name
 
 # The last migration. Comparing with it saves loading Alembic when there is nothing to do.
 REVISION = "0001"
@@ -52,6 +53,12 @@ class DatasetVersion:
     @property
     def reference(self) -> str:
         return f"{self.name}@{self.version}"
+
+    @property
+    def competes_in(self) -> str:
+        """The scenario whose champion its models challenge: for captures, the one that served."""
+        is_capture = self.origin.get("kind") == "captured"
+        return check_name(str(self.origin["scenario"])) if is_capture else self.name
 
     def summary(self) -> dict[str, Any]:
         """Everything, as plain JSON values."""

@@ -1,4 +1,4 @@
-"""A dataset version's folder, format 1.
+"""A dataset version's folder. With true channels it has format 1:
 
     dataset.json        format, shape and trajectories per shard
     channel-00000.npy   true channels, [trajectory, ...], memory-mapped when read
@@ -11,30 +11,41 @@ and, where observations were recorded:
     pilot_mask.npy      where those pilots were, [antenna, symbol, subcarrier]
     noise_var.npy       their noise variance over the channel's mean power, [trajectory]
 
+Without them it has format 2, which a chanlab that would take noise for truth refuses. In place of
+the channels it holds:
+
+    noisy-00000.npy      LS values at the measured places, [trajectory, slot, place]
+    measured.npy         those places, [antenna, symbol, subcarrier]
+    noise_var.npy        the variance of one value, in its units, [trajectory]
+    noise_estimated.npy  true where that was not given, [trajectory]
+
 Nothing here names the dataset or its origin, so the same values always give the same digest.
 """
 
 import json
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import prod
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from chanlab.errors import ChanlabError, InputError
 from chanlab.radio.arrays import Complex, Conditions, Index, Real, to_db
+from chanlab.radio.captures import Capture, CapturedSet
 from chanlab.radio.channel_set import ChannelSet, Recorded
 from chanlab.radio.layout import PilotLayout
-from chanlab.radio.scenario import AnyScenario
+from chanlab.radio.scenario import AnyScenario, Scenario
 
 FORMAT = 1
+FORMAT_WITHOUT_TRUTH = 2
 SPLITS = ("train", "validation", "test")
 EXCLUDED = -1
 _SHARD_VALUES = 2**20
-Kind = Literal["channel", "pilots"]
+Kind = Literal["channel", "pilots", "noisy"]
 
 
 def shard_size(trajectory_shape: tuple[int, ...]) -> int:
@@ -60,6 +71,13 @@ def write_recording(folder: Path, layout: PilotLayout, noise_var: Real) -> None:
     np.save(folder / "noise_var.npy", noise_var, allow_pickle=False)
 
 
+def write_capture(folder: Path, capture: Capture) -> None:
+    """Describe the shards of kind `noisy`."""
+    np.save(folder / "measured.npy", capture.measured, allow_pickle=False)
+    np.save(folder / "noise_var.npy", capture.noise_var, allow_pickle=False)
+    np.save(folder / "noise_estimated.npy", capture.estimated, allow_pickle=False)
+
+
 def recorded_snr_db(noise_var: Real, splits: Index) -> float:
     """The one SNR of a recording. As everywhere, LS at the pilots scores minus this."""
     return round(float(np.clip(-to_db(noise_var[splits != EXCLUDED].mean()), -60, 100)), 2) + 0.0
@@ -77,13 +95,17 @@ def split_8_1_1(count: int, seed: int) -> Index:
 
 
 def write_index(
-    folder: Path, trajectory_shape: tuple[int, ...], conditions: Conditions, splits: Index
+    folder: Path,
+    trajectory_shape: tuple[int, ...],
+    conditions: Conditions,
+    splits: Index,
+    has_truth: bool = True,
 ) -> None:
     """Complete a folder whose shards, of `shard_size` trajectories each, have been written."""
     np.save(folder / "conditions.npy", conditions, allow_pickle=False)
     np.save(folder / "splits.npy", splits.astype(np.int8), allow_pickle=False)
     index = {
-        "format": FORMAT,
+        "format": FORMAT if has_truth else FORMAT_WITHOUT_TRUTH,
         "shape": [len(splits), *trajectory_shape],
         "shard_size": shard_size(trajectory_shape),
     }
@@ -92,7 +114,7 @@ def write_index(
 
 @dataclass(frozen=True)
 class Shards:
-    """The channels in a folder, indexed like an array by trajectory."""
+    """The channels or the noisy values in a folder, indexed like an array by trajectory."""
 
     folder: Path
     shape: tuple[int, ...]
@@ -105,19 +127,21 @@ class Shards:
             index = json.loads((folder / "dataset.json").read_bytes())
         except (OSError, ValueError) as error:
             raise _damaged(folder / "dataset.json", error) from None
-        if index["format"] != FORMAT:
+        if index["format"] not in (FORMAT, FORMAT_WITHOUT_TRUTH):
             raise InputError(
                 f"the dataset in {folder} has format {index['format']} and this chanlab reads "
-                f"format {FORMAT}: upgrade chanlab"
+                f"formats {FORMAT} and {FORMAT_WITHOUT_TRUTH}: upgrade chanlab"
             )
-        return cls(folder, tuple(index["shape"]), index["shard_size"])
+        kind: Kind = "channel" if index["format"] == FORMAT else "noisy"
+        return cls(folder, tuple(index["shape"]), index["shard_size"], kind)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, rows: Index) -> Complex:
         places = (divmod(row, self.shard_size) for row in rows.tolist())
-        return np.stack([_mapped(self.folder, self.kind, shard)[row] for shard, row in places])
+        stored = [_mapped(self.folder, self.kind, shard)[row] for shard, row in places]
+        return self._on_grid(np.stack(stored))
 
     @property
     def splits(self) -> Index:
@@ -129,8 +153,13 @@ class Shards:
 
     def split(self, scenario: AnyScenario, name: str) -> ChannelSet[Any]:
         conditions = np.asarray(np.load(self.folder / "conditions.npy", mmap_mode="r"))
-        everything = ChannelSet.of(scenario, self, conditions)
-        everything = replace(everything, recorded=self._recorded(everything.layouts[0]))
+        everything: ChannelSet[Any]
+        if self.kind == "noisy":
+            assert isinstance(scenario, Scenario)
+            everything = CapturedSet.of_capture(scenario, self, self._capture, conditions)
+        else:
+            everything = ChannelSet.of(scenario, self, conditions)
+            everything = replace(everything, recorded=self._recorded(everything.layouts[0]))
         part = everything.take(np.flatnonzero(self.splits == SPLITS.index(name)))
         return part.through(scenario.test_layouts) if name == "test" else part
 
@@ -145,10 +174,23 @@ class Shards:
                 with (unfinished := Path(scratch, "values")).open("wb") as file:
                     np.lib.format.write_array_header_1_0(file, header)
                     for shard in shards:
-                        file.write(_mapped(self.folder, self.kind, shard).astype(widest).data)
+                        values = self._on_grid(_mapped(self.folder, self.kind, shard))
+                        file.write(values.astype(widest).data)
                 unfinished.replace(path)
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+    @cached_property
+    def _capture(self) -> Capture:
+        names = ("measured", "noise_var", "noise_estimated")
+        return Capture(*(_load(self.folder / f"{name}.npy") for name in names))
+
+    def _on_grid(self, stored: Complex) -> Complex:
+        if self.kind != "noisy":
+            return stored
+        grids = np.zeros((len(stored), *self.shape[1:]), stored.dtype)
+        grids[:, :, self._capture.measured] = stored
+        return grids
 
     def _recorded(self, layout: Any) -> Recorded | None:
         mask = self.folder / "pilot_mask.npy"
@@ -170,9 +212,12 @@ def _shard_path(folder: Path, kind: Kind, index: int) -> Path:
 
 @lru_cache(maxsize=256)  # each map holds a file descriptor
 def _mapped(folder: Path, kind: Kind, index: int) -> Complex:
-    path = _shard_path(folder, kind, index)
+    return _load(_shard_path(folder, kind, index), "r")
+
+
+def _load(path: Path, mmap_mode: Literal["r"] | None = None) -> NDArray[Any]:
     try:
-        return np.asarray(np.load(path, mmap_mode="r"))
+        return np.asarray(np.load(path, mmap_mode=mmap_mode))
     except (OSError, ValueError, EOFError) as error:
         raise _damaged(path, error) from None
 

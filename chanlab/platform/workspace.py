@@ -28,6 +28,8 @@ class Workspace(BaseSettings):
     ray_address: str | None = None
     api_token: SecretStr | None = None
     api_queue: PositiveInt = 64  # requests to /estimate in progress or waiting
+    capture_dir: Path | None = None  # of captured requests; else `captures` in the home
+    capture_mb: PositiveInt = 1000  # that they may take, for all scenarios and workers
 
     def __init__(self, **values: Any) -> None:
         try:

@@ -29,6 +29,9 @@ def name_axes(variable: Variable, text: str) -> tuple[Axis, ...]:
     if variable.is_text or 0 in variable.shape:
         raise InputError(f"{variable.name} is {'text' if variable.is_text else 'empty'}")
     entries = text.lower().replace(" ", "").split(",")
+    if variable.is_flat:  # the last axis holds all that are named from there on
+        last = len(variable.shape) - 1
+        entries = [*entries[:last], ":".join(entries[last:])]
     described = f"{variable.name} is {show_shape(variable.shape)}"
     if len(entries) != len(variable.shape):
         hint = " (it is complex already, so an axis of 2 is not its parts)"
@@ -86,14 +89,19 @@ class Grids:
     variable: Variable
     axes: tuple[Axis, ...]
     slots: int = 1  # consecutive samples that make one trajectory
+    # The file's subcarriers that are read, in ascending frequency; None is all, as they stand.
+    bins: tuple[int, ...] | None = None
+    imag_first: bool = False
 
     def size(self, *names: str) -> int:
         return prod(axis.size for axis in self.axes if axis.name in names)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        samples, slots, *rest = (self.size(*names) for names in _STORED)
-        return (samples // self.slots, slots * self.slots, *rest)
+        samples, slots, antennas, symbols, width = (self.size(*names) for names in _STORED)
+        if self.bins is not None:
+            width = len(self.bins)
+        return (samples // self.slots, slots * self.slots, antennas, symbols, width)
 
     @property
     def is_complex(self) -> bool:
@@ -110,7 +118,8 @@ class Grids:
         samples = [axis.size for axis in self.axes if axis.name == "sample"] or [1]
         index = np.unravel_index(rows, samples)
         values = self._views.each(lambda part: part[index]).joined(self.dtype)
-        return values.reshape(-1, *self.shape[1:])
+        values = values.reshape(-1, *self.shape[1:-1], self.size("subcarrier"))
+        return values if self.bins is None else values.take(self.bins, axis=-1)
 
     @cached_property
     def _views(self) -> Parts:
@@ -120,5 +129,7 @@ class Grids:
         parts = self.variable.load().each(lambda part: part.reshape(sizes).transpose(order))
         if self.size("complex") == 2:
             parts = Parts(parts.real[0], parts.real[1])
+        if self.imag_first and parts.imag is not None:
+            parts = Parts(parts.imag, parts.real)
         has_samples = any(axis.name == "sample" for axis in self.axes)
         return parts if has_samples else parts.each(lambda part: part[None])

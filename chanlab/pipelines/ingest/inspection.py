@@ -2,19 +2,22 @@
 
 import re
 import shlex
+from collections import defaultdict
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 
+from chanlab.errors import ChanlabError
 from chanlab.formats.files import DataFile, open_file
 from chanlab.formats.variable import Scratch, Variable
 from chanlab.platform.datasets import Datasets
 from chanlab.platform.workspace import Workspace
 
-_CHANNEL_NAME = re.compile(r"(^|[./_])(h|hs|csi|cfr|chan|channels?)($|[_\d])", re.IGNORECASE)
+_CHANNEL_NAME = re.compile(r"(^|[./_])(h|hs|csi|cfr|chan|channels?)($|[_\d*])", re.IGNORECASE)
 _REAL_PART = re.compile(r"real|(?<![a-z])re(?![a-z])", re.IGNORECASE)
 _COLUMNS_SHOWN = 12
+_FEWEST_IN_A_SERIES = 5  # fewer numbered arrays may as well be antennas or SNRs
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ def _command(file: DataFile) -> str | None:
     arrays = [v for v in file.listed if not (v.problem or v.is_text) and prod(v.shape) > 1]
     if not arrays:
         return None
+    arrays = _with_series(file, arrays)
     chosen = max(
         arrays, key=lambda v: (bool(_CHANNEL_NAME.search(v.name)), v.is_complex, prod(v.shape))
     )
@@ -56,9 +60,38 @@ def _command(file: DataFile) -> str | None:
         var, is_complex = pair, True
     stem = file.path.resolve().stem.lower()
     name = re.sub(r"[^a-z0-9_-]+", "-", stem).strip("-_")[:64] or "mine"
-    axes = ",".join(_draft_axes(chosen.shape, is_complex, file.format.startswith("MAT")))
+    matlab = file.format.startswith("MAT")
+    if chosen.is_flat:
+        axes = "sample,antenna=?,symbol=?,subcarrier=?"
+    else:
+        is_stack = "*" in chosen.name or file.format == "folder"
+        axes = ",".join(_draft_axes(chosen.shape, is_complex, matlab, is_stack))
     options = ["--name", name, "--var", var, "--axes", axes]
     return shlex.join(["chanlab", "data", "import", str(file.path), *options])
+
+
+def _with_series(file: DataFile, arrays: list[Variable]) -> list[Variable]:
+    """Arrays whose names differ only in their numbers, as the one variable of their pattern."""
+    series = defaultdict(list)
+    for variable in arrays:
+        series[re.sub(r"\d+", "*", variable.name)].append(variable)
+    found = []
+    for pattern, members in series.items():
+        whole = _stack(file, pattern) if len(members) > 1 else None
+        if whole is not None and whole.shape == (len(members), *members[0].shape):
+            found.append(whole)
+        elif len(members) >= _FEWEST_IN_A_SERIES:  # no pattern takes just these
+            found.append(replace(members[0], name="?"))
+        else:
+            found += members
+    return found
+
+
+def _stack(file: DataFile, pattern: str) -> Variable | None:
+    try:
+        return file.pick(pattern)
+    except ChanlabError:
+        return None
 
 
 def _parts(chosen: Variable, arrays: list[Variable]) -> str | None:
@@ -71,8 +104,12 @@ def _parts(chosen: Variable, arrays: list[Variable]) -> str | None:
     return None
 
 
-def _draft_axes(shape: tuple[int, ...], is_complex: bool, matlab: bool) -> list[str]:
+def _draft_axes(
+    shape: tuple[int, ...], is_complex: bool, matlab: bool, is_stack: bool
+) -> list[str]:
     names = ["_" if size == 1 else "?" for size in shape]
+    if is_stack and shape[0] >= _FEWEST_IN_A_SERIES:
+        names[0] = "sample"
 
     def unnamed() -> list[int]:
         return [axis for axis, name in enumerate(names) if name == "?"]
@@ -89,6 +126,6 @@ def _draft_axes(shape: tuple[int, ...], is_complex: bool, matlab: bool) -> list[
     if len(bands) == 2 == len(unnamed()) and not matlab:
         bands = bands[1:]  # Python's habit is to put samples first
     name_if_one("subcarrier", bands)
-    if "subcarrier" in names:
+    if "subcarrier" in names and "sample" not in names:
         name_if_one("sample", unnamed())
     return names

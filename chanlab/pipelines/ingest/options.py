@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError
+from chanlab.formats.raw import check_raw_type
 from chanlab.formats.variable import show_shape
 from chanlab.pipelines.ingest.axes import ARRAY_AXES, Grids
+from chanlab.radio.dmrs_settings import DmrsSettings
 from chanlab.radio.grid_spec import Pilots, check_prefix, check_spacing
 from chanlab.radio.impairments import Impairments
 from chanlab.radio.layout import SUBCARRIERS_PER_RB
@@ -45,6 +47,13 @@ class ImportOptions:
     group_size: int | None = None
     impairments: Impairments | None = None
     seed: int = 0
+    noisy: bool = False
+    dmrs: DmrsSettings | None = None
+    slot_numbers: str | None = None
+    raw: str | None = None
+    imag_first: bool = False
+    fft_order: bool = False
+    subcarriers: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         check_name(self.name)
@@ -54,11 +63,30 @@ class ImportOptions:
             check_prefix(self.cyclic_prefix_ns, self.spacing_khz)
         if self.impairments:
             self.impairments.check_fits((self.spacing_khz,))
+        if self.raw is not None:
+            check_raw_type(self.raw)
+        first = min(self.subcarriers, default=0)
         mistakes = {
-            "--received and --sent go together": bool(self.received) != bool(self.sent),
+            "--received and --sent go together, unless --dmrs says what was sent": (
+                not self.dmrs and bool(self.received) != bool(self.sent)
+            ),
+            "--dmrs says where the pilots are and what was sent: leave out --sent, --ls and the "
+            "--pilot options": (
+                self.dmrs and (self.sent or self.ls or self.pilot_mask or self.has_pattern)
+            ),
+            "--dmrs is for grids without true channels: name them with --received, and no --var": (
+                self.dmrs and self.var
+            ),
+            "--slot-numbers needs --dmrs": self.slot_numbers and not self.dmrs,
+            "with --noisy there are no true channels: leave out --var beside --ls or --received": (
+                self.noisy and self.var and self.is_recorded
+            ),
+            "--subcarriers takes one range, as in 100-711; --unused masks those within it": (
+                self.subcarriers != tuple(range(first, first + len(self.subcarriers)))
+            ),
             "give --ls, or --received with --sent, but not both": self.ls and self.received,
-            "--noise-var needs --ls or --received": self.noise_var and not self.is_recorded,
-            "a recording has its own SNR: leave out --snr-db": self.snr_db and self.is_recorded,
+            "--noise-var needs --noisy, --ls or --received": self.noise_var and not self.has_noise,
+            "a recording has its own SNR: leave out --snr-db": self.snr_db and self.has_noise,
             "--pilot-mask replaces the other --pilot options": self.pilot_mask and self.has_pattern,
             "give --group or --group-size, but not both": self.group and self.group_size,
             "--slots must be at least 1": self.slots < 1,
@@ -77,17 +105,30 @@ class ImportOptions:
         return bool(self.ls or self.received)
 
     @property
+    def has_noise(self) -> bool:
+        return bool(self.is_recorded or self.noisy or self.dmrs)
+
+    @property
     def has_pattern(self) -> bool:
         return bool(self.pilot_symbols or self.pilot_offsets or self.pilot_period is not None)
 
 
 def scenario_for(
-    channels: Grids, options: ImportOptions, mask: NDArray[np.bool_] | None = None
+    channels: Grids,
+    options: ImportOptions,
+    mask: NDArray[np.bool_] | None = None,
+    *,
+    has_truth: bool = True,
+    ports: int = 1,
 ) -> Scenario:
+    """`mask` marks the pilots. Each of the `ports` has a channel to each of the file's antennas."""
+    given = options.impairments
+    if given and not has_truth and given != Impairments(prg_size=given.prg_size):
+        raise InputError("a capture has its own impairments: of --impairments, give only prg_size")
     trajectories, slots, antennas, symbols, subcarriers = channels.shape
     polarisations, columns, rows = map(channels.size, ARRAY_AXES)
-    if channels.size("antenna") > 1:
-        polarisations, columns, rows = 1, antennas, 1
+    if channels.size("antenna") > 1 or ports > 1:
+        polarisations, columns, rows = 1, antennas * ports, 1
     fields = {
         "name": options.name,
         "grid": {
@@ -99,8 +140,8 @@ def scenario_for(
             "unused_subcarriers": options.unused,
         },
         "antennas": {"polarisations": polarisations, "columns": columns, "rows": rows},
-        "pilots": _regular_pilots(symbols, options) if mask is None else _masked_pilots(mask),
-        "channel": {"model": "imported"},
+        "pilots": _regular_pilots(symbols, options) if mask is None else masked_pilots(mask),
+        "channel": {"model": "imported", "noisy": not has_truth},
         "impairments": options.impairments,
         "snr_db": options.snr_db or DEFAULT_SNR_DB,
         "trajectories": trajectories,
@@ -137,7 +178,7 @@ def _regular_pilots(symbols: int, options: ImportOptions) -> dict[str, Any]:
     return {"symbols": options.pilot_symbols or fitting, "period": period, "offsets": offsets}
 
 
-def _masked_pilots(mask: NDArray[np.bool_]) -> dict[str, Any]:
+def masked_pilots(mask: NDArray[np.bool_]) -> dict[str, Any]:
     """A period where the mask has one, since models then serve other RB counts too."""
     symbols = np.flatnonzero(mask.any(axis=(0, 2))).tolist()
     rows = (mask[:1] if (mask == mask[0]).all() else mask)[:, symbols]

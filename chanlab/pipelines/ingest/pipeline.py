@@ -1,6 +1,6 @@
 """Import a file as a dataset version."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from math import prod
 from pathlib import Path
@@ -11,21 +11,23 @@ import numpy as np
 from chanlab.errors import InputError
 from chanlab.formats.files import open_file
 from chanlab.formats.variable import Scratch
+from chanlab.pipelines.ingest.noisy_values import noisy_values
 from chanlab.pipelines.ingest.options import DEFAULT_SCS_KHZ, ImportOptions, scenario_for
-from chanlab.pipelines.ingest.quality import Survey
 from chanlab.pipelines.ingest.recording import Recording, pilot_mask
+from chanlab.pipelines.ingest.screening import Screening
 from chanlab.pipelines.ingest.sources import Sources
-from chanlab.pipelines.ingest.splits import Sketches, deal
+from chanlab.pipelines.ingest.without_truth import NoisyShard, write_without_truth
 from chanlab.platform import shards
 from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.workspace import Workspace
-from chanlab.radio.impairments import Impairments
 from chanlab.radio.ranges import show_ranges
 from chanlab.radio.scenario import Scenario
 from chanlab.radio.scenario_file import preset_names
+from chanlab.radio.spec import Section
 
 OnProgress = Callable[[str, float], None]
 _SLOT_SYMBOLS = 14
+_SCRAMBLED_SNR_DB = -7
 
 
 def import_dataset(
@@ -39,51 +41,85 @@ def import_dataset(
     with datasets.staging() as folder:
         with datasets.staging() as scratch, ExitStack() as resources:
             on_progress(f"Opening {path.name}", 0)
-            sources = Sources(open_file(path, Scratch(scratch), resources), options, resources)
-            scenario = scenario_for(sources.channels, options, pilot_mask(sources))
+            file = open_file(path, Scratch(scratch), resources, options.raw)
+            sources = Sources(file, options, resources)
+            write = _write_channels if sources.has_truth else _write_noisy
             try:
-                scenario, quality = _write(folder, sources, scenario, on_progress)
+                scenario, quality = write(folder, sources, on_progress)
             except OSError as error:
                 raise InputError(f"cannot write into {workspace.home}: {error.strerror}") from None
+            quality["warnings"] = [*_assumptions(sources, scenario), *quality["warnings"]]
             origin = _origin(sources)
-            del sources  # unmaps the scratch files, whose space the cache may need
+            del file, sources  # unmaps the scratch files, whose space the cache may need
         on_progress("Versioning", 1)
         return datasets.register(folder, scenario, origin, quality)
 
 
-def _write(
-    folder: Path, sources: Sources, scenario: Scenario, on_progress: OnProgress
+def _write_channels(
+    folder: Path, sources: Sources, on_progress: OnProgress
 ) -> tuple[Scenario, dict[str, Any]]:
     """Fill the folder. Returns the scenario, with a recording's SNR, and the quality summary."""
-    channels, layout, shape = sources.channels, scenario.layout(), scenario.trajectory_shape
-    # Once as shards and once in the cache.
-    sources.file.scratch.reserve(2 * prod(channels.shape) * channels.dtype.itemsize)
+    channels = sources.channels
+    scenario = scenario_for(channels, sources.options, pilot_mask(sources))
+    layout, shape = scenario.layout(), scenario.trajectory_shape
+    _reserve(sources, prod(channels.shape))
     groups = sources.groups()
     recording = Recording(sources, layout) if sources.options.is_recorded else None
-    survey, sketches, powers = Survey(layout), Sketches(prod(shape)), []
+    screening = Screening(layout, channels.shape)
+    powers = []
     count, size = channels.shape[0], shards.shard_size(shape)
     for index, start in enumerate(range(0, count, size)):
         on_progress(f"Reading {sources.file.path.name}", start / count)
         values = shards.canonical(channels.read(start, start + size))
         shards.write_shard(folder, index, values)
-        unit, power = survey.add(values)
-        sketches.add(unit)
-        powers.append(power)
+        powers.append(screening.add(values))
         if recording:
-            pilots = recording.read(start, values, power)
+            pilots = recording.read(start, values, powers[-1])
             shards.write_shard(folder, index, shards.canonical(pilots), "pilots")
 
     power = np.concatenate(powers)
-    findings = survey.findings(*((recording.finite, recording.lost(power)) if recording else ()))
-    splits, repeats, leaks = deal(sketches.joined(), groups, findings, scenario.seed)
-    warnings = [*_assumptions(sources, scenario), *findings.warnings, *leaks]
     if recording:
-        noise_var = recording.noise_var(power, splits, warnings)
+        findings = screening.survey.findings(recording.finite, recording.lost(power))
+        recording.check_truth(findings, power)
+    else:
+        findings = screening.survey.findings()
+    splits, quality = screening.splits(findings, groups, scenario.seed)
+    if recording:
+        noise_var = recording.noise_var(power, splits, quality["warnings"])
         shards.write_recording(folder, layout, noise_var)
         snr_db = shards.recorded_snr_db(noise_var, splits)
         scenario = scenario.model_copy(update={"snr_db": (snr_db,)})
     shards.write_index(folder, shape, np.zeros(count, []), splits)
-    return scenario, findings.summary | repeats | {"warnings": warnings}
+    return scenario, quality
+
+
+def _write_noisy(
+    folder: Path, sources: Sources, on_progress: OnProgress
+) -> tuple[Scenario, dict[str, Any]]:
+    """As `_write_channels`, for a file without truth."""
+    values = noisy_values(sources)
+    scenario = values.scenario
+    _reserve(sources, prod(sources.channels.shape[:2]) * int(values.measured.sum()))
+
+    def pieces() -> Iterator[NoisyShard]:
+        size = shards.shard_size(scenario.trajectory_shape)
+        for index, piece in enumerate(values.shards()):
+            on_progress(f"Reading {sources.file.path.name}", index * size / scenario.trajectories)
+            yield piece
+
+    groups = sources.groups()
+    scenario, quality = write_without_truth(folder, scenario, values.measured, pieces(), groups)
+    if sources.options.dmrs and quality["snr_db"]["median"] < _SCRAMBLED_SNR_DB:
+        quality["warnings"].append(
+            "most pilots hold hardly any channel: check n_id, n_scid, first_rb and slot_number in "
+            "--dmrs, and if the samples are successive slots, add --slot-numbers consecutive"
+        )
+    return scenario, quality
+
+
+def _reserve(sources: Sources, values: int) -> None:
+    """Room for them once as shards and once in the cache."""
+    sources.file.scratch.reserve(2 * values * sources.channels.dtype.itemsize)
 
 
 def _assumptions(sources: Sources, scenario: Scenario) -> list[str]:
@@ -116,7 +152,7 @@ def _origin(sources: Sources) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Impairments):
+    if isinstance(value, Section):
         return value.model_dump_json(exclude_defaults=True)  # JSON is inline YAML too
     if not isinstance(value, tuple):
         return value

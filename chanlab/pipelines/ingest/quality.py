@@ -4,21 +4,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from chanlab.errors import InputError
-from chanlab.radio.arrays import Complex, Real, energy, expand, to_db
-from chanlab.radio.layout import PilotLayout
+from chanlab.pipelines.ingest.bins import Bins, Mask
+from chanlab.pipelines.ingest.noise_floor import noise_share
+from chanlab.radio.arrays import Complex, Index, Real, energy, expand, to_db
 from chanlab.radio.ranges import show_ranges
-
-Mask = NDArray[np.bool_]
 
 FORMAT = 1
 # Over n pairs of white values, n |coherence|^2 is exponential: it passes 12 once in 160,000.
 _CHANCE = 12
 _FAINT_DB = -20  # a sample against the median one
-_EMPTY_DB, _WEAK_DB, _STRONG_DB = -28, -12, 15  # a subcarrier against the strong ones
-_FEWEST_FOR_BINS = 8
+# What is kept for the search for noise.
+_KEPT_SAMPLES, _KEPT_ANTENNAS, _KEPT_SYMBOLS = 64, 4, 5
+_MOST_NOISE = 0.9  # of the power; past it, the values are white noise and have their own warning
 # The coherence of neighbouring subcarriers: about 0.25 for 12 unrelated ones, near 1 in a channel.
 _ROUGH, _FEWEST_BINS_FOR_AXES = 0.35, 12
 _SHOWN_RANGES = 20
@@ -35,33 +34,36 @@ class Findings:
     usable: Mask  # [trajectory]
     summary: dict[str, Any]
     warnings: list[str]
+    noise_share: Real  # of the power, as far as it can be made out, [trajectory]
+    has_junk: bool  # subcarriers that may outweigh the channel
 
 
 class Survey:
-    """Shown the trajectories in order, it keeps a few numbers of each, and of each subcarrier."""
+    """Shown `count` trajectories in order, it keeps a few numbers of each, and of each subcarrier.
 
-    def __init__(self, layout: PilotLayout) -> None:
-        self._bins, self._width = np.flatnonzero(layout.used), layout.subcarriers
+    It looks at the subcarriers `bins`, which are among those `used`.
+    """
+
+    def __init__(self, bins: Index, used: Mask, count: int) -> None:
+        self._bins = bins
+        self._by_bin = Bins(bins, used)
         self._power: list[Real] = []
         self._coherence: list[Real] = []
         self._across_band: list[Real] = []
         self._chance = 1.0
         self._mean = 0j  # summed over trajectories, each at unit power
-        self._non_finite = np.zeros(len(self._bins), int)
-        self._level_db, self._repeats = np.zeros((2, len(self._bins)))
-        self._steps = np.zeros(len(self._bins) - 1)
-        self._counted = self._compared = 0
-        self._last = np.zeros((0, len(self._bins)), np.complex64)
+        self._counted = 0
+        self._stride = -(-count // _KEPT_SAMPLES)
+        self._kept: list[Complex] = []
 
-    def add(self, channels: Complex) -> tuple[Complex, Real]:
-        """Returns the used bins at unit power (zeros where that cannot be), and the power."""
-        values = channels[..., self._bins]
+    def add(self, values: Complex) -> tuple[Complex, Real]:
+        """From the values on `bins`: those at unit power (or else zeros), and the power."""
         with np.errstate(all="ignore"):
             power = energy(values, 1) / values[0].size
             unit = (values / expand(np.sqrt(power), values.ndim)).astype(np.complex64)
         sound = np.isfinite(power) & (power > 0)
         unit[~sound] = 0
-        self._non_finite += (~np.isfinite(values[~sound])).any(axis=(1, 2, 3)).sum(axis=0)
+        self._by_bin.add_unsound(values[~sound])
         # Phases alone, so that a few strong bins cannot speak for the rest.
         phase = unit / np.maximum(np.abs(unit), np.float32(1e-30))
         self._power.append(power)
@@ -69,11 +71,16 @@ class Survey:
         steps = np.vecdot(phase[..., :-1], phase[..., 1:]).reshape(len(phase), -1)
         self._across_band.append(np.abs(steps).mean(axis=1) / max(len(self._bins) - 1, 1))
         if sound.any():
-            self._add_bins(values[sound, 0, 0, 0], unit[sound], phase[sound])
+            self._add_sound(values[sound], unit[sound], phase[sound])
         return unit, power
 
-    def findings(self, observed: Mask | None = None, lost: Mask | None = None) -> Findings:
-        """Of a recording: whose pilots are finite, and whose hold nothing of the channel."""
+    def findings(
+        self, observed: Mask | None = None, lost: Mask | None = None, noisy: bool = False
+    ) -> Findings:
+        """Of a recording: whose pilots are finite, and whose hold nothing of the channel.
+
+        `noisy` values are known to be so.
+        """
         power = np.concatenate(self._power)
         finite = np.isfinite(power) if observed is None else np.isfinite(power) & observed
         sound = finite & (power > 0)
@@ -91,7 +98,7 @@ class Survey:
             if not usable.any():
                 raise InputError("all recorded pilots are zero: check the pilot options")
         if not warnings and len(self._bins) >= _FEWEST_BINS_FOR_AXES:
-            self._check_axes(usable, warnings)
+            self._check_axes(usable, noisy, warnings)
         levels = np.percentile(to_db(power[usable]), [0, 50, 100]).round(1).tolist()
         summary: dict[str, Any] = {
             "format": FORMAT,
@@ -104,9 +111,17 @@ class Survey:
                     f"{mask.sum()} of {len(mask)} samples {_REASONS[reason]} and are left out of "
                     f"every split: {summary[reason]['samples']}"
                 )
-        summary["suspicious_bins"] = self._suspicious_bins(len(power), warnings)
+        suspicious = self._by_bin.suspicious(len(power))
+        has_junk = any(mask.any() for kind, mask in suspicious.items() if kind != "empty")
+        noise = 0.0 if noisy else self._noise_share(~np.any(list(suspicious.values()), axis=0))
+        if noise:
+            warnings.append(
+                f"the channels look noisy, at about {to_db(1 / noise - 1):.0f} dB SNR. As truth, "
+                "noise ranks models wrongly: if these are LS estimates, import them with --noisy"
+            )
         summary["offset_share"] = self._offset_share(warnings)
-        return Findings(usable, summary, warnings)
+        summary["suspicious_bins"] = self._by_bin.describe(suspicious, warnings)
+        return Findings(usable, summary, warnings, np.full(len(power), noise), has_junk)
 
     def _between_neighbours(self, phase: Complex) -> Real:
         """How steadily the phase moves from one value to the next, along the steadiest axis."""
@@ -119,22 +134,22 @@ class Survey:
             self._chance = min(self._chance, (2 * _CHANCE / phase[0].size) ** 0.5)
         return best
 
-    def _add_bins(self, first_symbol: Complex, unit: Complex, phase: Complex) -> None:
-        count, width = len(unit), unit.shape[-1]
-        self._counted += count
-        self._mean += complex(unit.reshape(count, -1).mean(axis=1).sum())
-        by_bin = (unit.real**2 + unit.imag**2).reshape(count, -1, width).mean(axis=1)
-        self._level_db += count * to_db(np.median(by_bin, axis=0).clip(1e-20))
-        steps = (phase[..., 1:] * phase[..., :-1].conj()).reshape(count, unit[0].size // width, -1)
-        steps = steps.mean(axis=1)
-        # Against the sample's own mean step, since each packet has its own timing offset.
-        turned = steps * np.exp(-1j * np.angle(steps.sum(axis=1, keepdims=True)))
-        self._steps += np.abs(turned.sum(axis=0))
-        rows = np.concatenate([self._last, first_symbol])
-        same = rows[1:] == rows[:-1]
-        self._repeats += same.sum(axis=0)
-        self._compared += len(same)
-        self._last = rows[-1:]
+    def _add_sound(self, values: Complex, unit: Complex, phase: Complex) -> None:
+        self._by_bin.add(values, unit, phase)
+        chosen = unit[-self._counted % self._stride :: self._stride]
+        self._kept.append(chosen[:, 0, :_KEPT_ANTENNAS, :_KEPT_SYMBOLS].copy())
+        self._counted += len(unit)
+        self._mean += complex(unit.reshape(len(unit), -1).mean(axis=1).sum())
+
+    def _noise_share(self, sound_bins: Mask) -> float:
+        """On the longest stretch of evenly spaced subcarriers that all hold a channel."""
+        places = np.flatnonzero(sound_bins)
+        if len(places) < 2:
+            return 0.0
+        steps = np.diff(self._bins[places])
+        stretch = max(np.split(places, np.flatnonzero(steps != steps.min()) + 1), key=len)
+        share = noise_share(np.concatenate(self._kept)[..., stretch])
+        return share if share < _MOST_NOISE else 0.0
 
     def _noise_only(self, power: Real, sound: Mask, warnings: list[str]) -> Mask:
         """White samples among structured ones. Weakness alone is distance, and no fault."""
@@ -151,43 +166,14 @@ class Survey:
         faint = to_db(power) < to_db(np.median(power[structured])) + _FAINT_DB
         return sound & ~structured & (faint | (coherence < np.median(coherence[structured]) / 3))
 
-    def _check_axes(self, usable: Mask, warnings: list[str]) -> None:
-        if np.median(np.concatenate(self._across_band)[usable]) < _ROUGH:
+    def _check_axes(self, usable: Mask, noisy: bool, warnings: list[str]) -> None:
+        # Noise loosens neighbours too, but leaves more than chance does.
+        rough = min(_ROUGH, 1.1 / len(self._bins) ** 0.5) if noisy else _ROUGH
+        if np.median(np.concatenate(self._across_band)[usable]) < rough:
             warnings.append(
                 "neighbouring subcarriers are unrelated: check --axes, in which subcarrier may "
                 "have changed places with sample"
             )
-
-    def _suspicious_bins(self, total: int, warnings: list[str]) -> dict[str, str]:
-        found = {"non_finite": self._non_finite > total / 2}
-        if self._counted >= _FEWEST_FOR_BINS:
-            repeats = self._repeats / self._compared
-            level = self._level_db / self._counted
-            stuck = repeats > repeats.min() + 0.5
-            level -= np.percentile(level[~stuck], 90, method="lower")
-            steps = np.pad(self._steps / self._counted, 1)
-            tied = np.maximum(steps[1:], steps[:-1])  # to the better of its two neighbours
-            loose = (tied < np.percentile(tied, 90) / 2) & (level < _WEAK_DB)
-            beside = np.pad(loose, 1, constant_values=True)
-            loose &= beside[:-2] | beside[2:]  # alone, it is the bottom of a fade
-            # A fade has slopes; a null carrier drops from one subcarrier to the next.
-            around = np.pad(level, 1, mode="reflect")
-            notch = level < np.minimum(around[:-2], around[2:]) + _WEAK_DB
-            empty = (level < _EMPTY_DB) | loose | notch
-            found["stuck"] = stuck & (level > -150)  # exact zeros are merely empty
-            found["strong"] = (level > _STRONG_DB) & ~stuck
-            found["empty"] = empty & ~found["stuck"]
-        named = {kind: show_ranges(self._bins[mask].tolist()) for kind, mask in found.items()}
-        named = {kind: bins for kind, bins in named.items() if bins}
-        if named:
-            kinds = "; ".join(f"{kind.replace('_', '-')}: {bins}" for kind, bins in named.items())
-            kept = self._bins[~np.any(list(found.values()), axis=0)]
-            unused = show_ranges(np.setdiff1d(np.arange(self._width), kept).tolist())
-            warnings.append(
-                f"some subcarriers seem to hold no channel ({kinds}); they count in every score "
-                f"unless you import with --unused {unused}"
-            )
-        return named
 
     def _offset_share(self, warnings: list[str]) -> float:
         mean = self._mean / self._counted
@@ -205,7 +191,7 @@ class Survey:
             f"no sample is usable: {non_finite} of {total} hold NaN or infinity and "
             f"{total - non_finite} are all zero"
         )
-        always = self._bins[self._non_finite == total]
+        always = self._by_bin.never_finite(total)
         if 0 < len(always) < len(self._bins):
             message += f"; to mask the subcarriers at fault, add --unused {show_ranges(always)}"
         return message

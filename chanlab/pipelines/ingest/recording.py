@@ -7,7 +7,8 @@ import numpy as np
 from chanlab.errors import InputError
 from chanlab.formats.variable import show_shape
 from chanlab.pipelines.ingest.axes import Grids
-from chanlab.pipelines.ingest.quality import Mask
+from chanlab.pipelines.ingest.bins import Mask
+from chanlab.pipelines.ingest.quality import Findings
 from chanlab.pipelines.ingest.sources import Sources
 from chanlab.platform.shards import EXCLUDED, shard_size
 from chanlab.radio.arrays import Complex, Index, Real, energy, to_db
@@ -15,6 +16,7 @@ from chanlab.radio.layout import PilotLayout
 
 _AXES = "[trajectory, slot, antenna, symbol, subcarrier]"
 _SURE = 5  # standard errors
+_ROUNDING = 1e-10  # of the power
 
 
 def pilot_mask(sources: Sources) -> Mask | None:
@@ -39,7 +41,7 @@ def pilot_mask(sources: Sources) -> Mask | None:
 
 
 def _constant_mask(grids: Grids, sources: Sources) -> Mask:
-    _check_fit(grids, sources, broadcast=(0, 1, 2))
+    check_fit(grids, sources, broadcast=(0, 1, 2))
     first, step = grids.read(0, 1)[0, 0] != 0, shard_size(grids.shape[1:])
     for start in range(0, grids.shape[0], step):
         differs = ((grids.read(start, start + step) != 0) != first).any(axis=(1, 2, 3, 4))
@@ -53,7 +55,7 @@ def _constant_mask(grids: Grids, sources: Sources) -> Mask:
     return first
 
 
-def _check_fit(grids: Grids, sources: Sources, broadcast: tuple[int, ...]) -> None:
+def check_fit(grids: Grids, sources: Sources, broadcast: tuple[int, ...]) -> None:
     expected = sources.channels.shape
     for axis, size in enumerate(grids.shape):
         if size != expected[axis] and not (size == 1 and axis in broadcast):
@@ -87,11 +89,13 @@ class Recording:
             and shape[3] in (1, len(self.layout.pilot_symbols))
             and bool((counts == shape[3] * shape[4]).all())
         )
+        if self._packed and options.fft_order and self._values.bins is None:
+            raise InputError("--fft-order cannot shift a list of pilots: give --ls on the grid")
         if not self._packed:
-            _check_fit(self._values, sources, broadcast=(2,) if self._sent else ())
+            check_fit(self._values, sources, broadcast=(2,) if self._sent else ())
         if self._sent:
-            _check_fit(self._sent, sources, broadcast=(0, 1, 2))
-        self._given = self._given_noise_var()
+            check_fit(self._sent, sources, broadcast=(0, 1, 2))
+        self._given = given_noise_var(sources)
 
     def read(self, start: int, truth: Complex, power: Real) -> Complex:
         """The observations of `truth`, which begins at trajectory `start`."""
@@ -103,7 +107,7 @@ class Recording:
             pilots = np.broadcast_to(values, truth.shape)[:, :, mask]
         with np.errstate(all="ignore"):  # what is not finite is reported with the other faults
             if self._sent:
-                pilots = pilots / self._sent_pilots(self._sent, start, truth)
+                pilots = pilots / sent_pilots(self._sent, start, truth.shape, self.layout)
             clean = truth[:, :, mask]
             self._error.append(energy(pilots - clean, 1) / clean[0].size)
             products = [(x * clean.conj()).sum(axis=(1, 2)) / power for x in (pilots, clean)]
@@ -126,6 +130,23 @@ class Recording:
             surely = (np.abs(gain) < 0.2) & (np.abs(gain - 1) ** 2 > _SURE**2 * noise / own)
         # Where few have the right gain, the fault lies in the options, and has its own warning.
         return surely if (np.abs(gain - 1) < 0.5).mean() >= 0.25 else gain == 0
+
+    def check_truth(self, findings: Findings, power: Real) -> None:
+        """Pilots that equal the truth are a simulation without noise, or are their own truth."""
+        error = np.concatenate(self._error)[findings.usable]
+        if np.median(error / power[findings.usable]) > _ROUNDING:
+            return
+        if self.sources.options.ls or findings.noise_share.any():
+            raise InputError(
+                "the recorded LS estimates equal the channels, so any score would be against "
+                "itself: name the true channels with --var, or if there are none, import the "
+                "estimates alone with --noisy"
+            )
+        findings.warnings.insert(
+            0,
+            "the received pilots hold no noise, so ls cannot be beaten on them: leave out "
+            "--received and --sent to have noise added, or --var if the channels came from them",
+        )
 
     @property
     def _pilots(self) -> int:
@@ -153,31 +174,32 @@ class Recording:
             )
         return relative
 
-    def _sent_pilots(self, sent: Grids, start: int, truth: Complex) -> Complex:
-        first = start if sent.shape[0] > 1 else 0
-        grid = np.broadcast_to(sent.read(first, first + len(truth)), truth.shape)
-        pilots = grid[:, :, self.layout.pilot_mask]
-        if (silent := ~pilots.any(axis=(0, 1))).any() and pilots.any():
-            _, symbol, subcarrier = np.argwhere(self.layout.pilot_mask)[silent.argmax()]
-            raise InputError(
-                f"{sent.variable.name} is zero at symbol {symbol}, subcarrier {subcarrier}, where "
-                "a pilot should be (indices start at 0): check the pilot options, or --unused"
-            )
-        return pilots
 
-    def _given_noise_var(self) -> Real | None:
-        given = self.sources.options.noise_var
-        if given is None:
-            return None
-        try:
-            values = np.full((self.sources.channels.shape[0], 1), float(given))
-        except ValueError:
-            values = self.sources.per_sample(given)
-        if values.dtype.kind not in "fiu" or not (np.isfinite(values) & (values >= 0)).all():
-            raise InputError(
-                f"--noise-var {given} must be a power, finite and not negative: not dB"
-            )
-        return values.mean(axis=1, dtype=np.float64)
+def sent_pilots(sent: Grids, start: int, shape: tuple[int, ...], layout: PilotLayout) -> Complex:
+    """[trajectory, slot, pilot], for the grids of `shape` that begin at trajectory `start`."""
+    first = start if sent.shape[0] > 1 else 0
+    pilots = np.broadcast_to(sent.read(first, first + shape[0]), shape)[:, :, layout.pilot_mask]
+    if (silent := ~pilots.any(axis=(0, 1))).any() and pilots.any():
+        _, symbol, subcarrier = np.argwhere(layout.pilot_mask)[silent.argmax()]
+        raise InputError(
+            f"{sent.variable.name} is zero at symbol {symbol}, subcarrier {subcarrier}, where "
+            "a pilot should be (indices start at 0): check the pilot options, or --unused"
+        )
+    return pilots
+
+
+def given_noise_var(sources: Sources) -> Real | None:
+    """--noise-var for each trajectory, in the file's units."""
+    given = sources.options.noise_var
+    if given is None:
+        return None
+    try:
+        values = np.full((sources.channels.shape[0], 1), float(given))
+    except ValueError:
+        values = sources.per_sample(given)
+    if values.dtype.kind not in "fiu" or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"--noise-var {given} must be a power, finite and not negative: not dB")
+    return values.mean(axis=1, dtype=np.float64)
 
 
 def _measured(error: Real, power: Real, training: Mask, pilots: int) -> Real:

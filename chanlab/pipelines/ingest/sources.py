@@ -1,7 +1,7 @@
 """The variables of an import: the channels, and those that accompany them."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations, islice
 from pathlib import Path
 from typing import Any
@@ -22,12 +22,20 @@ class Sources:
     options: ImportOptions
     resources: ExitStack
     notes: list[str] = field(default_factory=list)  # on how the variables were read
+    # The true channels; or, where there are none, the LS values or the received grids.
     channels: Grids = field(init=False)
+    has_truth: bool = field(init=False)
 
     def __post_init__(self) -> None:
-        variable, slots = self.file.pick(self.options.var), self.options.slots
+        options, slots = self.options, self.options.slots
+        self.has_truth = self._finds_truth()
+        observed = None if self.has_truth else options.received or options.ls
+        variable = self._variable(observed) if observed else self.file.pick(options.var)
         self.notes += variable.notes
-        self.channels = Grids(variable, name_axes(variable, self.options.axes), slots)
+        self.channels = Grids(variable, name_axes(variable, options.axes), slots)
+        self._width = self.channels.size("subcarrier")
+        self._bins = self._chosen_bins()
+        self.channels = replace(self.channels, bins=self._bins, imag_first=options.imag_first)
         self._require_complex(self.channels)
         samples = self.channels.size("sample")
         if slots > samples:
@@ -50,7 +58,14 @@ class Sources:
         samples, expected = grids.size("sample"), self.channels.size("sample")
         if samples not in (1, expected):
             raise InputError(f"{name} has {samples} samples, and the channels have {expected}")
-        return Grids(variable, named, self.options.slots if samples > 1 else 1)
+        # Another file that knows its values to be complex has their parts in order.
+        has_parts = self._in_own_file(name) or variable.is_flat or not variable.is_complex
+        return replace(
+            grids,
+            slots=self.options.slots if samples > 1 else 1,
+            bins=self._bins if grids.size("subcarrier") == self._width else None,
+            imag_first=self.options.imag_first and has_parts,
+        )
 
     def per_sample(self, reference: str) -> NDArray[Any]:
         """A variable with one value for each sample, as [trajectory, sample within it]."""
@@ -71,6 +86,40 @@ class Sources:
             samples = np.arange(self.channels.size("sample"))
             return self._by_trajectory(samples // self.options.group_size)
         return None
+
+    def _finds_truth(self) -> bool:
+        """Without --var, the truth is the file's only array, unless that was observed."""
+        options = self.options
+        if options.noisy or options.dmrs:
+            return False
+        observed = options.received or options.ls
+        if options.var is not None or observed is None:
+            return True
+        if not self._in_own_file(observed if self._is_file(observed) else observed.split("@")[0]):
+            return True
+        if options.ls:
+            raise InputError(
+                "--ls goes beside the true channels: name those with --var, or if there are none, "
+                "add --noisy"
+            )
+        return False
+
+    def _chosen_bins(self) -> tuple[int, ...] | None:
+        options = self.options
+        if not (options.fft_order or options.subcarriers):
+            return None
+        bins = np.arange(self._width)
+        if options.fft_order:
+            bins = np.fft.fftshift(bins)
+        if max(options.subcarriers, default=0) >= self._width:
+            raise InputError(f"--subcarriers must be below {self._width}, which the file has")
+        return tuple(bins[list(options.subcarriers) or slice(None)].tolist())
+
+    def _in_own_file(self, reference: str) -> bool:
+        for path in (reference, reference.rpartition(":")[0]):
+            if path and self._is_file(path):
+                return Path(path).expanduser().samefile(self.file.path)
+        return True
 
     def _by_trajectory(self, values: NDArray[Any]) -> NDArray[Any]:
         count, slots = self.channels.shape[0], self.options.slots
@@ -93,10 +142,17 @@ class Sources:
         return not known and ("." in reference or "/" in reference) and _exists(reference)
 
     def _open(self, path: str) -> DataFile:
-        return open_file(Path(path).expanduser(), self.file.scratch, self.resources)
+        other = Path(path).expanduser()
+        raw = self.options.raw if other.suffix == self.file.path.suffix else None
+        return open_file(other, self.file.scratch, self.resources, raw)
 
     def _axes_like_channels(self, variable: Variable, may_be_packed: bool) -> str:
+        if variable.is_flat:  # a dump of one slot is a sample axis of length 1
+            return self.options.axes
         entries, shape = self.options.axes.split(","), self.channels.variable.shape
+        if self.channels.variable.is_flat:
+            entries = [axis.name for axis in self.channels.axes]
+            shape = tuple(axis.size for axis in self.channels.axes)
         named = [(entry, size) for entry, size in zip(entries, shape, strict=True) if size > 1]
         sizes = _long(variable.shape)
         fits = (fit for fit in combinations(named, len(sizes)) if [n for _, n in fit] == sizes)
@@ -107,7 +163,7 @@ class Sources:
         if may_be_packed and len(variable.shape) == 2 and variable.shape.count(samples) == 1:
             return ",".join("sample" if n == samples else "subcarrier" for n in variable.shape)
         if len(variable.shape) == len(shape):
-            return self.options.axes
+            return ",".join(entries)
         raise InputError(
             f"{variable.name} is {show_shape(variable.shape)} and the channels are "
             f"{show_shape(shape)}: name its axes, as in {variable.name}@sample,symbol,subcarrier"

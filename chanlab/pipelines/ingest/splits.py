@@ -9,24 +9,29 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from chanlab.pipelines.ingest.quality import Findings, describe_samples
+from chanlab.pipelines.ingest.runs import Runs
 from chanlab.platform.shards import EXCLUDED, SPLITS, split_8_1_1
 from chanlab.radio.arrays import Complex, Index, white_noise
 
 _SKETCH = 8
 _SAME = 1e-5  # well above the rounding of single precision
-_ALIKE = 0.9
-_FEWEST_FOR_RUNS = 20
+_FLAT = 1e-3  # a modulus that varies less over the band is that of one path
+_FEWEST_RUNS = 20  # give two to each split
 
 
 class Sketches:
-    """A few random projections of each trajectory. Equal channels have equal sketches."""
+    """A few random projections of each trajectory, whose values lie on the subcarriers `bins`.
 
-    def __init__(self, values: int) -> None:
+    Channels that differ only by their timing have equal sketches.
+    """
+
+    def __init__(self, values: int, bins: Index) -> None:
         self._directions = white_noise(np.random.default_rng(0), (min(values, 2**16), _SKETCH))
+        self._bins = bins
         self._parts: list[Complex] = []
 
     def add(self, unit: Complex) -> None:
-        rows, width = unit.reshape(len(unit), -1), len(self._directions)
+        rows, width = self._centred(unit).reshape(len(unit), -1), len(self._directions)
         sketch = np.zeros((len(rows), _SKETCH), np.complex64)
         for turn, start in enumerate(range(0, rows.shape[1], width)):
             piece = rows[:, start : start + width]
@@ -36,34 +41,83 @@ class Sketches:
     def joined(self) -> Complex:
         return np.concatenate(self._parts)
 
+    def _centred(self, unit: Complex) -> Complex:
+        """Without the mean phase slope. A single path keeps it, since it has nothing else."""
+        if len(self._bins) < 2:
+            return unit
+        row = unit[:, 0, 0, 0].astype(np.complex128)
+        steps = np.diff(self._bins)
+        products = (row[:, 1:] * row[:, :-1].conj())[:, steps == steps.min()]
+        slope = np.angle(products.sum(axis=1)) / steps.min()
+        slope[np.abs(row).std(axis=1) <= _FLAT * np.abs(row).mean(axis=1)] = 0
+        turns = np.exp(-1j * slope[:, None] * self._bins).astype(np.complex64)
+        return unit * turns[:, None, None, None]
+
 
 def deal(
-    sketches: Complex, groups: NDArray[Any] | None, findings: Findings, seed: int
+    sketches: Complex,
+    runs: Runs,
+    groups: NDArray[Any] | None,
+    findings: Findings,
+    seed: int,
+    keys: Index | None = None,
 ) -> tuple[Index, dict[str, Any], list[str]]:
-    """Each trajectory's split, what was found, and warnings. `groups` is [trajectory, slot]."""
+    """Each trajectory's split, what was found, and warnings. `groups` is [trajectory, slot].
+
+    With `keys`, a random number for each trajectory, a group's split follows from its first key
+    and not from its place in the data.
+    """
     usable, warnings = findings.usable, []
-    sketches = sketches[usable]
-    copies = _copies(sketches)
+    copies = _copies(sketches[usable])
     repeated = np.zeros_like(usable)
     repeated[usable] = np.diff(np.maximum.accumulate(copies), prepend=-1) == 0
     found = {"repeated": describe_samples(repeated)}
     if repeated.any():
         warnings.append(
-            f"{repeated.sum()} samples repeat an earlier one, up to a factor, and share its split: "
-            f"{found['repeated']['samples']}"
+            f"{repeated.sum()} samples repeat an earlier one, up to a factor and a delay, and "
+            f"share its split: {found['repeated']['samples']}"
         )
+    if groups is None:
+        groups = _found_groups(runs, usable & ~repeated, findings, warnings)
     together = copies if groups is None else _connect(copies, groups[usable])
     count = int(together.max()) + 1
-    if groups is None and _comes_in_runs(sketches[~repeated[usable]]):
-        warnings.append(
-            "successive samples are nearly the same channel, so test scores will flatter: keep "
-            "runs together with --group-size N or --group VAR"
-        )
+    if keys is None:
+        of_group = split_8_1_1(count, seed)
+    else:
+        first = np.unique(together, return_index=True)[1]
+        of_group = split_8_1_1(10, seed)[keys[usable][first] % 10]
     splits = np.full(len(usable), EXCLUDED, np.int8)
-    splits[usable] = split_8_1_1(count, seed)[together]
+    splits[usable] = of_group[together]
     if np.bincount(splits[usable], minlength=len(SPLITS)).min() < 2:
         warnings.append(f"{count} independent samples or groups are too few for a sweep")
     return splits, found | {"groups": count}, warnings
+
+
+def _found_groups(
+    runs: Runs, distinct: NDArray[np.bool_], findings: Findings, warnings: list[str]
+) -> Index | None:
+    """The runs in the data, [trajectory, 1], if there are enough of them to fill the splits."""
+    labels = runs.labels(distinct, findings.noise_share)
+    if labels is None:
+        if not findings.has_junk and runs.is_one_channel(distinct, findings.noise_share):
+            warnings.append(
+                "all samples are nearly one channel, apart from phase and timing, so test scores "
+                "will flatter and hold for this link alone, even with --group-size: add other links"
+            )
+        return None
+    count = len(np.unique(labels[distinct]))
+    finding = "successive samples are nearly the same channel, apart from phase and timing"
+    if count < _FEWEST_RUNS:
+        warnings.append(
+            f"{finding}, so test scores will flatter: keep runs together with --group-size N or "
+            "--group VAR"
+        )
+        return None
+    warnings.append(
+        f"{finding}; each of the {count} runs that were found stays in one split, unless you give "
+        "--group-size N or --group VAR"
+    )
+    return labels[:, None]
 
 
 def _copies(sketches: Complex) -> Index:
@@ -89,14 +143,3 @@ def _in_order(labels: Index) -> Index:
     """Renumbered by first appearance, so that the splits do not depend on rounding."""
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     return first.argsort().argsort()[inverse]
-
-
-def _comes_in_runs(sketches: Complex) -> bool:
-    """Whether a sample is far closer to the next one than to one half the file away."""
-    if len(sketches) < _FEWEST_FOR_RUNS:
-        return False
-    near, far = (
-        np.median(1 - np.abs(np.vecdot(sketches, np.roll(sketches, shift, axis=0))) ** 2)
-        for shift in (1, len(sketches) // 2)
-    )
-    return bool(near < 1 - _ALIKE and near < far / 3)
