@@ -6,55 +6,39 @@ import secrets
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
-from prometheus_client import (
-    CONTENT_TYPE_LATEST,
-    CollectorRegistry,
-    Counter,
-    Histogram,
-    generate_latest,
-)
-from prometheus_client.multiprocess import MultiProcessCollector
+from prometheus_client import CONTENT_TYPE_LATEST
 
 import chanlab
 from chanlab.api import estimate, problems
+from chanlab.api.metrics import Metrics
 from chanlab.api.queries import ESTIMATE_PARAMETERS, ModelQuery, parse_estimate_query
+from chanlab.api.recorder import Recorder
 from chanlab.api.store import ModelStore, UnavailableError
-from chanlab.api.warning_counter import WarningCounter
 from chanlab.errors import ChanlabError
 from chanlab.pipelines.listings import list_scenarios
 from chanlab.platform.cards import Model
 from chanlab.platform.datasets import Datasets
 from chanlab.platform.registry import Registry
+from chanlab.platform.spool import Spool
 from chanlab.platform.workspace import Workspace
-
-_BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
 
 
 def create_app(workspace: Workspace) -> FastAPI:
     store, datasets = ModelStore(Registry(workspace)), Datasets(workspace)
     threads = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="estimate")
     places = asyncio.Semaphore(workspace.api_queue)
-    metrics = CollectorRegistry()
-    served = Histogram(
-        "chanlab_estimate_seconds",
-        "Time to answer /estimate, waiting included.",
-        ["scenario", "family", "version"],
-        buckets=_BUCKETS_S,
-        registry=metrics,
-    )
-    refused = Counter(
-        "chanlab_estimate_refused", "Requests to /estimate that were refused.", registry=metrics
-    )
-    warned = WarningCounter(metrics)
+    metrics = Metrics()
+    recorder = Recorder(Spool(workspace), workspace.capture_share, metrics.registry)
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        with store.watching(), threads:
+        capturing = recorder.writing() if workspace.capture_share else nullcontext()
+        with store.watching(), capturing, threads:
             yield
 
     app = FastAPI(
@@ -79,21 +63,19 @@ def create_app(workspace: Workspace) -> FastAPI:
     )
     async def post_estimate(request: Request) -> Response:
         started = time.perf_counter()
-        with refused.count_exceptions(ChanlabError):
+        with metrics.refused.count_exceptions(ChanlabError):
             query = parse_estimate_query(request.scope["query_string"])
             if places.locked():
                 raise UnavailableError(f"{workspace.api_queue} requests are waiting: try again")
             async with places:
                 body = await estimate.read_body(request)
                 declared = request.headers.get("content-type", "")
-                model, warnings, reply = await asyncio.get_running_loop().run_in_executor(
+                answer = await asyncio.get_running_loop().run_in_executor(
                     threads, estimate.answer, store, query, body, declared
                 )
-        served.labels(model.scenario, model.family, model.version).observe(
-            time.perf_counter() - started
-        )
-        warned.count(model, warnings)
-        return reply
+        metrics.count(answer.model, time.perf_counter() - started, answer.warnings, answer.fit)
+        recorder.offer(answer.model.scenario, answer.observation)
+        return answer.reply
 
     @routes.get("/models/best", summary="The champion, or the best model within constraints")
     async def get_best(query: Annotated[ModelQuery, Query()]) -> Model:
@@ -114,10 +96,7 @@ def create_app(workspace: Workspace) -> FastAPI:
 
     @routes.get("/metrics", summary="Prometheus metrics", response_class=Response)
     async def get_metrics() -> Response:
-        shown = metrics
-        if "PROMETHEUS_MULTIPROC_DIR" in os.environ:  # the sum over all workers
-            MultiProcessCollector(shown := CollectorRegistry())
-        return Response(generate_latest(shown), media_type=CONTENT_TYPE_LATEST)
+        return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
 
     @app.get("/health", summary="Whether the process answers")
     async def get_health() -> dict[str, str]:

@@ -1,6 +1,7 @@
 """POST /estimate."""
 
 import asyncio
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
 
 from chanlab.api import bodies
+from chanlab.api.pilot_fit import PilotFit, pilot_fit
 from chanlab.api.queries import EstimateQuery
 from chanlab.api.store import ModelStore
 from chanlab.errors import InputError, TooLargeError
@@ -16,6 +18,7 @@ from chanlab.pipelines.estimate import Received, parse_dmrs, run_estimator
 from chanlab.platform.cards import Model
 from chanlab.radio.allocation import parse_pilot_symbols
 from chanlab.radio.arrays import to_parts
+from chanlab.radio.observation import Observation
 
 _UPLOAD_SECONDS = 120
 
@@ -78,10 +81,19 @@ async def read_body(request: Request) -> bytes:
     return bytes(body)
 
 
-def answer(
-    store: ModelStore, query: EstimateQuery, body: bytes, declared: str
-) -> tuple[Model, tuple[str, ...], Response]:
-    """The model, its warnings and the reply. This runs in a thread, off the event loop."""
+@dataclass(frozen=True)
+class Answer:
+    """The reply, and what is counted and captured of it."""
+
+    reply: Response
+    model: Model
+    observation: Observation[Any]
+    warnings: tuple[str, ...]
+    fit: PilotFit | None
+
+
+def answer(store: ModelStore, query: EstimateQuery, body: bytes, declared: str) -> Answer:
+    """This runs in a thread, off the event loop."""
     media = bodies.media_type(body, declared)
     received = Received(
         bodies.read_values(body, media),
@@ -120,4 +132,5 @@ def answer(
             "warnings": estimate.warnings,
         }
         content = orjson.dumps(reply, option=orjson.OPT_SERIALIZE_NUMPY)
-    return model, estimate.warnings, Response(content, media_type=media, headers=headers)
+    response = Response(content, media_type=media, headers=headers)
+    return Answer(response, model, observation, estimate.warnings, pilot_fit(observation, estimate))

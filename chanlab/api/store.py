@@ -84,6 +84,8 @@ class ModelStore:
 
     def scenario(self, name: str) -> AnyScenario:
         scenario: AnyScenario = self.estimator(Wanted().choose(self.models(name))).scenario
+        if scenario.name != name:  # the champion was fitted on captures, under their own name
+            return scenario.model_copy(update={"name": name})
         return scenario
 
     def estimator(self, model: Model) -> AnyEstimator:

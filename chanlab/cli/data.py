@@ -7,13 +7,16 @@ import typer
 
 from chanlab.cli import data_import
 from chanlab.cli.data_output import print_version, show_shape
+from chanlab.cli.options import ScenarioName, duration, scenario_name
 from chanlab.cli.output import AsJson, print_json, print_table, progress_bar
 from chanlab.errors import ChanlabError, InputError
 
 if TYPE_CHECKING:
     from chanlab.platform.datasets import Datasets, DatasetVersion
 
-app = typer.Typer(help="Generate, import and share versioned datasets.", no_args_is_help=True)
+app = typer.Typer(
+    help="Generate, import, capture and share versioned datasets.", no_args_is_help=True
+)
 
 Reference = Annotated[str, typer.Argument(metavar="NAME[@VERSION]", show_default=False)]
 Selection = Annotated[
@@ -52,6 +55,33 @@ app.command()(data_import.inspect)
 app.command("import")(data_import.import_)
 
 
+@app.command()
+def capture(
+    scenario: ScenarioName,
+    name: Annotated[str, typer.Option(help="Of the dataset; it may be the scenario's own.")],
+    last: Annotated[
+        float | None,
+        typer.Option(parser=duration, metavar="TIME", help="Only so long ago, as in 30m."),
+    ] = None,
+    layout: Annotated[int, typer.Option(min=0, help="0 is the commonest, 1 the next.")] = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Register the requests that `chanlab serve --capture` kept, as a version without truth."""
+    from chanlab.pipelines.capture import capture_dataset
+    from chanlab.platform.workspace import Workspace
+
+    with progress_bar() as on_progress:
+        version = capture_dataset(
+            Workspace(),
+            scenario_name(scenario),
+            name,
+            last_seconds=last,
+            layout_rank=layout,
+            on_progress=on_progress,
+        )
+    print_version(version, as_json)
+
+
 @app.command("list")
 def list_(as_json: AsJson = False) -> None:
     """List every version of every dataset."""
@@ -68,7 +98,7 @@ def show(dataset: Reference, as_json: AsJson = False) -> None:
 
     models = [
         model.model_dump(include={"version", "family", "nmse_db", "champion", "run_id"})
-        for model in Registry(Workspace()).models(version.name)
+        for model in Registry(Workspace()).models(version.competes_in)
         if (model.dataset, model.dataset_digest) == (version.reference, version.digest)
     ]
     if as_json:

@@ -1,7 +1,8 @@
 """chanlab estimate."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -15,7 +16,8 @@ def estimate(
     file: Annotated[
         Path,
         typer.Argument(
-            help="A .npy or .mat file of [batch, slot, antenna, pilot_symbol, pilot_subcarrier]."
+            help="[batch, slot, antenna, pilot_symbol, pilot_subcarrier], or a file like the one "
+            "that was imported."
         ),
     ],
     out: Annotated[Path, typer.Option(help="A .npy or .mat file to write.")],
@@ -41,6 +43,10 @@ def estimate(
     family: FamilyOption = None,
     version: VersionOption = None,
     as_json: AsJson = False,
+    axes: Annotated[
+        str | None,
+        typer.Option(metavar="A,B,...", help="FILE's axes, named as for `data import`."),
+    ] = None,
 ) -> None:
     """Run the champion on a file."""
     from chanlab.pipelines import estimate_file
@@ -49,8 +55,8 @@ def estimate(
     from chanlab.radio.allocation import parse_pilot_symbols
 
     estimate_file.check_target(file, out)
-    received = Received(
-        estimate_file.read_values(file, var),
+    request = partial(
+        Received,
         noise_var=noise_var,
         scs_khz=scs_khz,
         dmrs=parse_dmrs(dmrs),
@@ -60,13 +66,28 @@ def estimate(
     registry = open_registry()
     model = Wanted(family, version).choose(registry.swept_models(scenario_name(scenario)))
     estimator = registry.load(model)
-    result = run_estimator(estimator, received.observation(estimator.scenario), slots == "last")
+    origin = {} if estimator.scenario.simulated else _import_of(model.scenario, model.dataset)
+    observation, doubts = estimate_file.read_observation(
+        file, var, request, estimator.scenario, origin, axes
+    )
+    result = run_estimator(estimator, observation, slots == "last")
+    warnings = [*doubts, *result.warnings]
     estimate_file.write_estimate(out, result)
     shape = result.channel.shape
-    for warning in result.warnings:
+    for warning in warnings:
         messages.print(f"Warning: {warning}")
     if as_json:
         written = {"out": str(out), "shape": shape, "model": model.model_dump()}
-        print_json(written | {"warnings": result.warnings})
+        print_json(written | {"warnings": warnings})
     else:
         print(f"Wrote {out}, of shape {shape}, with version {model.version} ({model.family}).")
+
+
+def _import_of(scenario: str, dataset: str) -> dict[str, Any]:
+    """The origin of the model's dataset; or, if that is a capture, of the scenario's last file."""
+    from chanlab.platform.datasets import Datasets
+    from chanlab.platform.workspace import Workspace
+
+    versions = Datasets(Workspace()).versions(scenario)
+    imports = {v.reference: v.origin for v in versions if v.origin.get("kind") == "imported"}
+    return imports.get(dataset) or next(reversed(imports.values()), {})

@@ -23,10 +23,18 @@ def serve(
     ] = "127.0.0.1",
     port: Port = 8000,
     workers: Annotated[int, typer.Option(min=1, max=256, help="Processes.")] = 1,
+    capture: Annotated[
+        float | None,
+        typer.Option(
+            min=0, max=1, metavar="SHARE", help="Of the requests, to keep for `data capture`."
+        ),
+    ] = None,
 ) -> None:
     """Serve the registered models over HTTP."""
     # Requests run side by side on one thread each, which is also how latency is measured.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    if capture is not None:  # workers read their settings from the environment
+        os.environ["CHANLAB_CAPTURE_SHARE"] = str(capture)
     from chanlab.api import server
     from chanlab.platform.workspace import Workspace
 

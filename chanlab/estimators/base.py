@@ -80,6 +80,8 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
     Settings: ClassVar[type[Section]] = Hyperparameters
     # Whether the family itself removes offsets and weighs each pilot by its own noise.
     handles_impairments: ClassVar[bool] = False
+    # Whether `fit` takes noisy captures, which have `draw` and `at_snr` but no `clean`.
+    fits_without_truth: ClassVar[bool] = False
 
     usual_offsets: UsualOffsets | None = None  # of the training channels, for `guard`
     _in_fit = False
@@ -104,6 +106,8 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
         """Why this family cannot handle the scenario, or None if it can."""
         if not isinstance(scenario, cls.scenario_type):
             return "it is made for another waveform"
+        if not (scenario.has_truth or cls.fits_without_truth or cls.fit is Estimator.fit):
+            return "it is fitted on true channels, and noisy captures have none"
         return cls.unsupported(scenario)  # type: ignore[arg-type]
 
     @classmethod

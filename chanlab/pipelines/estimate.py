@@ -16,7 +16,7 @@ from chanlab.radio.dmrs_settings import DmrsSettings
 from chanlab.radio.dmrs_tables import dmrs_symbols
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Estimate, Observation
-from chanlab.radio.scenario import AnyScenario
+from chanlab.radio.scenario import AnyScenario, Scenario
 from chanlab.radio.spec import describe
 
 _MOST_WARNINGS = 8
@@ -37,10 +37,11 @@ class Received:
     def observation(self, scenario: AnyScenario) -> Observation[Any]:
         """Whatever the request does not say is as in the scenario."""
         if self.dmrs is None:
+            values = self._pilots(scenario)
             layout = layout_of_values(
-                scenario, self.values.shape, self.scs_khz, self.pilot_symbols, self.prg_size
+                scenario, values.shape, self.scs_khz, self.pilot_symbols, self.prg_size
             )
-            return Observation(self.values, layout, self.noise_var)
+            return Observation(values, layout, self.noise_var)
         symbols = dmrs_symbols(self.dmrs)
         if self.pilot_symbols not in (None, symbols):
             raise InputError(
@@ -54,7 +55,7 @@ class Received:
     def check_own_pilots(self, scenario: AnyScenario) -> None:
         """Raises InputError unless the antennas and pilots are the scenario's, on any RB count."""
         if self.dmrs is None and self.pilot_symbols is None:
-            scenario.layout_for(self.values.shape, self.scs_khz)
+            scenario.layout_for(self._pilots(scenario).shape, self.scs_khz)
             return
         seen = self.observation(scenario)
         own = scenario.layout_for(seen.values.shape, self.scs_khz)
@@ -64,6 +65,16 @@ class Received:
                 f"the request has {describe_layout(seen.layout)}, and the scenario has "
                 f"{describe_layout(own)}"
             )
+
+    def _pilots(self, scenario: AnyScenario) -> Complex:
+        """A band with unused subcarriers may come at its full width, as receivers write it."""
+        if not (isinstance(scenario, Scenario) and scenario.grid.unused_subcarriers):
+            return self.values
+        layout = scenario.layout()
+        is_whole = self.values.ndim == 5 and self.values.shape[-1] == layout.subcarriers
+        if not (is_whole and layout.shares_pilots) or self.values.shape[3] == layout.symbols > 1:
+            return self.values
+        return self.values[..., layout.pilot_index[0]]
 
 
 def parse_dmrs(text: str | None) -> DmrsSettings | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from filelock import FileLock
-from pydantic import PositiveInt, SecretStr, ValidationError, field_validator
+from pydantic import Field, PositiveInt, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from chanlab.errors import InputError
@@ -28,6 +28,7 @@ class Workspace(BaseSettings):
     ray_address: str | None = None
     api_token: SecretStr | None = None
     api_queue: PositiveInt = 64  # requests to /estimate in progress or waiting
+    capture_share: float = Field(default=0, ge=0, le=1)  # of the requests to /estimate
     capture_dir: Path | None = None  # of captured requests; else `captures` in the home
     capture_mb: PositiveInt = 1000  # that they may take, for all scenarios and workers
 

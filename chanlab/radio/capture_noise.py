@@ -46,6 +46,11 @@ class Copies:
     first: Index  # the flat index of the first place that holds the same value
     count: Index  # how many places hold it
 
+    @property
+    def distinct(self) -> Mask:
+        """True for the first place of each value."""
+        return self.first == np.arange(self.first.size).reshape(self.first.shape)
+
     @classmethod
     def find(cls, values: Complex, measured: Mask) -> "Copies | None":
         """From [slot, antenna, symbol, subcarrier]; None if each value is its own measurement."""
@@ -104,9 +109,7 @@ def measure_noise(values: Complex, measured: Mask, layout: PilotLayout) -> Measu
     None if the measured subcarriers are so few or so far apart that a channel could fill them.
     """
     if copies := Copies.find(values, measured):
-        measured = measured & (copies.first.ravel() == np.arange(measured.size)).reshape(
-            measured.shape
-        )
+        measured = measured & copies.distinct
         values = values * np.sqrt(copies.count)
     pieces = _pieces(values, measured, layout)
     windows = _usable_windows(pieces)

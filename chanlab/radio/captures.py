@@ -116,6 +116,10 @@ class _Sample:
         count = self.copies.count if self.copies else 1
         return (self.labelled * self.noise_var / count).astype(np.float32)
 
+    @property
+    def distinct(self) -> Mask:
+        return self.copies.distinct if self.copies else self.measured
+
     def noise_like(self, unit: Complex) -> Complex:
         """Noise like the trajectory's own, from values of unit power, [slot, measured place]."""
         noise = np.zeros(self.values.shape, np.complex64)
@@ -191,6 +195,7 @@ class CapturedSet(ChannelSet):
             noise = LabelNoise(
                 variance=np.stack([sample.label_var for sample in samples])[:, None],
                 tied=np.stack([sample.tied for sample in samples])[:, None],
+                distinct=np.stack([sample.distinct for sample in samples])[:, None],
                 probes=np.stack(list(map(self._probes, rows, samples)), axis=1),
             )
             yield Batch(

@@ -34,9 +34,9 @@ class LabelNoise:
 
     variance: Real  # zero where there is no label
     tied: NDArray[np.bool_]  # true where the observation has the same noise
-    probes: (
-        Complex  # other draws of such noise, the same for every model, [probe, batch, slot, ...]
-    )
+    distinct: NDArray[np.bool_]  # false for the copies that despreading makes of a value
+    # Other draws of such noise, the same for every model, [probe, batch, slot, ...].
+    probes: Complex
 
 
 @dataclass(frozen=True)

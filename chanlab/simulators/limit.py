@@ -46,7 +46,7 @@ def limit_errors(channels: ChannelSet[Any], snr_db: Sequence[float] | None = Non
     """The limit's errors on the observations that `measure` gives an estimator."""
     if isinstance(channels.scenario, BlockScenario):
         return block_limit.errors(channels, snr_db)
-    if limit_kind(channels.scenario) is None:
+    if not channels.has_truth or limit_kind(channels.scenario) is None:
         return None
     return _joined(
         [_measured(channels.take(slice(n, n + 1)), snr_db) for n in range(len(channels))]
@@ -60,7 +60,7 @@ def expected_limit_errors(
     scenario = channels.scenario
     if isinstance(scenario, BlockScenario):
         return block_limit.expected_errors(channels, snr_db)
-    if limit_kind(scenario) is None or scenario.unit_power:
+    if limit_kind(scenario) is None or scenario.unit_power or not channels.has_truth:
         return None
     grid = tuple(snr_db or scenario.snr_db)
     return _joined([_expected(channels.take(slice(n, n + 1)), grid) for n in range(len(channels))])

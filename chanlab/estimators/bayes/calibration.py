@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from chanlab.estimators.base import normalise
-from chanlab.radio.arrays import Real
+from chanlab.radio.arrays import Real, to_db
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.factored import squared
+from chanlab.radio.measures import measure
 from chanlab.radio.observation import Estimate, Observation
 
 _FEWEST_TRAJECTORIES = 20  # fewer would measure the factor with an error as large as itself
@@ -37,6 +38,8 @@ def calibrate(
         return Calibration()
     count = max(_FEWEST_TRAJECTORIES, _ENOUGH_SLOTS // held_out.scenario.trajectory_shape[0])
     channels = held_out.take(np.random.default_rng(0).permutation(len(held_out))[:count])
+    if not channels.has_truth:
+        return _blind(estimate, channels) if has_time() else Calibration()
     points = []
     for snr_db in channels.scenario.snr_db:
         true, claimed, shares = 0.0, 0.0, []
@@ -53,3 +56,15 @@ def calibrate(
     centred = share - share.mean()
     slope = centred @ excess / (centred @ centred + _RIDGE)
     return Calibration(float(excess.mean() - slope * share.mean()), float(slope))
+
+
+def _blind(estimate: Callable[[Observation], Estimate], captures: ChannelSet) -> Calibration:
+    """The least factor that brings the claimed error into the blind score's interval."""
+    errors = measure(estimate, captures)
+    claimed = 0.0
+    for batch in captures.at_snr(errors.snr_db[0]):
+        assert batch.labelled is not None
+        claimed += (estimate(batch.observation).error_var * batch.labelled).sum(dtype=np.float64)
+    claimed_db = float(to_db(claimed / errors.power.sum()))
+    excess_db = np.clip(claimed_db, *errors.interval_db()) - claimed_db
+    return Calibration(float(excess_db * np.log(10) / 10))

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -12,16 +13,16 @@ from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
 from chanlab.estimators.bayes import seeds
 from chanlab.estimators.bayes.bank import Bank, Hypotheses
 from chanlab.estimators.bayes.calibration import Calibration, calibrate
-from chanlab.estimators.bayes.mixture import Mixture, learn_mixture, pick
+from chanlab.estimators.bayes.mixture import Mixture, learn_mixture, mixture_of_seeds, pick
 from chanlab.estimators.bayes.screen import resolves_paths
 from chanlab.estimators.lmmse import statistics
 from chanlab.estimators.lmmse.family import design_snr_db, nearest_spacing, other_shape
+from chanlab.estimators.lmmse.noisy import Cuts, NoisySnapshots, snapshots_for
 from chanlab.estimators.lmmse.spectrum import DelaySpectrum
 from chanlab.estimators.lmmse.statistics import Snapshots
 from chanlab.estimators.space import FloatRange, IntRange, SearchSpace, Value
 from chanlab.radio.arrays import Complex, Real, expand, from_db
 from chanlab.radio.channel_set import ChannelSet
-from chanlab.radio.factored import root_of
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Observation
 from chanlab.radio.scenario import Scenario
@@ -34,6 +35,11 @@ _ADAPTED_DOPPLERS = 6
 # Snapshot values that each candidate is scored on.
 _SCORED_VALUES = 2**21
 _TRIED_AT_ONCE = 32
+_TRIED_NOISY_SUBCARRIERS = 320
+
+# From spectra to their log likelihoods, [trajectory, spectrum].
+Scorer = Callable[[list[DelaySpectrum]], Real]
+SnapshotsT = TypeVar("SnapshotsT", Snapshots, NoisySnapshots)
 
 
 class Bayes(Estimator):
@@ -41,6 +47,7 @@ class Bayes(Estimator):
 
     name = "bayes"
     kind = "Bayesian"
+    fits_without_truth = True
 
     class Settings(Hyperparameters):
         profiles: int = Field(default=192, ge=0, le=512)  # learned, beside the generic ones
@@ -97,12 +104,13 @@ class Bayes(Estimator):
 
     def fit(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
         can_calibrate = _timer(0.9 * (budget.seconds or np.inf))
-        by_spacing = statistics.snapshots_by_spacing(train, self._slots, budget.seed)
+        kind = snapshots_for(train)
+        by_spacing = statistics.snapshots_by_spacing(train, self._slots, budget.seed, kind)
         learned: Tensors = {}
         for layout, cuts in by_spacing.items():
             # The rest of the time is for building the bank and for scoring.
             has_time = _timer(0.6 * (budget.seconds or np.inf) / len(by_spacing))
-            held_out = Snapshots.of(validation, layout, self._slots, budget.seed) or cuts
+            held_out = kind.of(validation, layout, self._slots, budget.seed) or cuts
             tensors = self._learn(layout, cuts, held_out, has_time)
             learned |= {f"{layout.scs_khz}/{name}": tensor for name, tensor in tensors.items()}
         self.load_tensors(learned)
@@ -131,26 +139,34 @@ class Bayes(Estimator):
     def _learn(
         self,
         layout: PilotLayout,
-        cuts: Snapshots,
-        held_out: Snapshots,
+        cuts: SnapshotsT,
+        held_out: SnapshotsT,
         has_time: Callable[[], bool],
     ) -> Tensors:
         """On each axis the seeds are the pooled covariance, generic ones, then candidates."""
         settings, floor = self.settings, float(from_db(-design_snr_db(self.scenario)))
 
         def learn(axis: str, generic: list[Complex], others: list[Complex], size: int) -> Mixture:
+            if isinstance(cuts, NoisySnapshots):  # too noisy to move the seeds by
+                scores = getattr(cuts, axis).log_likelihoods(generic + others, floor)
+                return mixture_of_seeds(scores, len(generic), size)
             train, other = (_thinned(getattr(each, axis)) for each in (cuts, held_out))
             return learn_mixture(
                 train, other, generic + others, len(generic), size, floor, has_time
             )
 
-        spectrum = statistics.delay_spectrum(cuts.frequency, layout)
-        pooled = statistics.frequency_root(
-            cuts.frequency, held_out.frequency, spectrum, layout, floor
-        )
+        spectrum = cuts.delay_spectrum(layout)
+        pooled = cuts.frequency_root(held_out, spectrum, layout, floor)
         spectra = [spectrum, *seeds.generic_spectra(layout)]
         generic = [pooled, *(each.root(layout, self._tolerance) for each in spectra[1:])]
-        chosen = self._choose_spectra(layout, _thinned(cuts.frequency), spectra, floor, has_time)
+        if isinstance(cuts, NoisySnapshots):
+            snapshots = cuts.frequency.filtered(pooled, count=4)
+            score = _noisy_scorer(layout, cuts.frequency, floor)
+        else:
+            snapshots = _thinned(cuts.frequency)
+            score = _clean_scorer(layout, snapshots, floor)
+        candidates = seeds.candidate_spectra(layout, snapshots)
+        chosen = self._choose_spectra(spectra, candidates, score, has_time)
         others = [each.root(layout, self._tolerance) for each in chosen]
         spectra += chosen
         mixture = learn("frequency", generic, others, settings.profiles)
@@ -160,7 +176,7 @@ class Bayes(Estimator):
 
         tensors["cycles"] = cycles = seeds.doppler_cycles(layout, self._slots)
         generic = [
-            root_of(statistics.covariance(cuts.time)),
+            cuts.time_root(layout),
             *seeds.time_roots(layout, self._slots, cycles),
         ]
         mixture = learn("time", generic, [], _ADAPTED_DOPPLERS)
@@ -168,7 +184,7 @@ class Bayes(Estimator):
 
         if layout.antennas > 1:
             generic = [
-                statistics.antenna_root(cuts.antenna),
+                cuts.antenna_root(),
                 np.eye(layout.antennas, dtype=complex),
             ]
             others = seeds.candidate_antenna_roots(layout)
@@ -179,22 +195,18 @@ class Bayes(Estimator):
 
     def _choose_spectra(
         self,
-        layout: PilotLayout,
-        snapshots: Complex,
         given: list[DelaySpectrum],
-        floor: float,
+        candidates: list[DelaySpectrum],
+        score: Scorer,
         has_time: Callable[[], bool],
     ) -> list[DelaySpectrum]:
-        """The best of several hundred candidates. A wide band is thinned out for trying them."""
-        step = 1 if layout.unused_subcarriers else int(np.clip(layout.subcarriers // 150, 1, 4))
-        thin = np.ascontiguousarray(snapshots[..., ::step])
-        comb = replace(layout, subcarriers=thin.shape[2], scs_khz=step * layout.scs_khz)
-        tried, scores = given + seeds.candidate_spectra(layout, snapshots), []
+        """The best of several hundred candidates."""
+        tried = given + candidates
+        scores = []
         for start in range(0, len(tried), _TRIED_AT_ONCE):
             if start and not has_time():
                 break
-            roots = [each.root(comb, floor / 30) for each in tried[start : start + _TRIED_AT_ONCE]]
-            scores.append(statistics.log_likelihoods(thin, roots, floor))
+            scores.append(score(tried[start : start + _TRIED_AT_ONCE]))
         picked = pick(np.hstack(scores), list(range(len(given))), self.settings.profiles)
         return [tried[index] for index in picked]
 
@@ -219,6 +231,26 @@ class Bayes(Estimator):
         return Bank(
             layout, time_, antenna, frequency, self.settings.shortlist, self.settings.sparse
         )
+
+
+def _clean_scorer(layout: PilotLayout, snapshots: Complex, floor: float) -> Scorer:
+    """A wide band is thinned out for trying spectra."""
+    step = 1 if layout.unused_subcarriers else int(np.clip(layout.subcarriers // 150, 1, 4))
+    thin = np.ascontiguousarray(snapshots[..., ::step])
+    comb = replace(layout, subcarriers=thin.shape[2], scs_khz=step * layout.scs_khz)
+    return lambda spectra: statistics.log_likelihoods(
+        thin, [each.root(comb, floor / 30) for each in spectra], floor
+    )
+
+
+def _noisy_scorer(layout: PilotLayout, cuts: Cuts, floor: float) -> Scorer:
+    """A wide band is thinned out less, since that also costs SNR, and never past every fourth."""
+    widest_gap = int(np.diff(cuts.positions).max(initial=1))
+    wanted_step = -(-len(cuts.positions) // _TRIED_NOISY_SUBCARRIERS)
+    thin = cuts.part(slice(None, None, max(min(wanted_step, 4 // widest_gap), 1)))
+    return lambda spectra: thin.log_likelihoods(
+        [each.root(layout, floor / 30, thin.positions) for each in spectra], floor
+    )
 
 
 def _too_wide_to_join(layout: PilotLayout) -> str | None:

@@ -48,9 +48,7 @@ def learn_mixture(
     the noise variance that the mixture is meant for.
     """
     scores = log_likelihoods(train, seeds, floor)
-    picked = pick(scores, list(range(generic)), size)
-    chosen = np.array([*range(generic), *picked])
-    plain = Mixture(chosen, _weights(scores[:, chosen]), {})
+    plain = mixture_of_seeds(scores, generic, size)
 
     def held_out_score(mixture: Mixture) -> float:
         roots = [mixture.adapted.get(i, seeds[seed]) for i, seed in enumerate(mixture.seeds)]
@@ -77,6 +75,13 @@ def learn_mixture(
                 break
             best, to_beat, members = mixture, score, softmax(own_scores, axis=1)
     return best
+
+
+def mixture_of_seeds(scores: Real, generic: int, size: int) -> Mixture:
+    """Seeds as they are, chosen and weighted by their log likelihoods, [trajectory, seed]."""
+    picked = pick(scores, list(range(generic)), size)
+    chosen = np.array([*range(generic), *picked])
+    return Mixture(chosen, _weights(scores[:, chosen]), {})
 
 
 def pick(scores: Real, given: list[int], size: int) -> list[int]:

@@ -10,11 +10,12 @@ from pydantic import Field
 from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
 from chanlab.estimators.interpolation import linear_interpolation
 from chanlab.estimators.lmmse import statistics
+from chanlab.estimators.lmmse.noisy import snapshots_for
 from chanlab.estimators.lmmse.spectrum import DelaySpectrum
 from chanlab.estimators.space import FloatRange, IntRange, SearchSpace, Value
 from chanlab.radio.arrays import Complex, Real, from_db
 from chanlab.radio.channel_set import ChannelSet
-from chanlab.radio.factored import FactoredLmmse, root_of
+from chanlab.radio.factored import FactoredLmmse
 from chanlab.radio.layout import MAX_SLOTS, PilotLayout
 from chanlab.radio.observation import Observation
 from chanlab.radio.scattered import ScatteredLmmse
@@ -28,6 +29,7 @@ class Lmmse(Estimator):
     """One LMMSE filter over time, antennas and frequency, with pooled covariances."""
 
     name = "lmmse"
+    fits_without_truth = True
 
     class Settings(Hyperparameters):
         # time-frequency: each slot and antenna alone. frequency: each pilot symbol alone too.
@@ -65,20 +67,20 @@ class Lmmse(Estimator):
         settings, learned = self.settings, {}
         grid, history = self.scenario.grid, settings.history if settings.form == "joint" else 0
         slots = min(history + 1, grid.slots, _LONGEST_WINDOW // grid.symbols)
-        for layout, cuts in statistics.snapshots_by_spacing(train, slots, budget.seed).items():
+        kind = snapshots_for(train)
+        by_spacing = statistics.snapshots_by_spacing(train, slots, budget.seed, kind)
+        for layout, cuts in by_spacing.items():
             roots = {}
             if settings.form != "frequency":
-                roots["time"] = root_of(statistics.covariance(cuts.time))
+                roots["time"] = cuts.time_root(layout)
             if settings.form == "joint":
-                roots["antenna"] = statistics.antenna_root(cuts.antenna)
+                roots["antenna"] = cuts.antenna_root()
             if not settings.delay_spread_ns:
-                spectrum = statistics.delay_spectrum(cuts.frequency, layout)
+                spectrum = cuts.delay_spectrum(layout)
                 learned[f"{layout.scs_khz}/spectrum"] = spectrum.table
-                held_out = statistics.Snapshots.of(validation, layout, 1, budget.seed) or cuts
+                held_out = kind.of(validation, layout, 1, budget.seed) or cuts
                 floor = float(from_db(-settings.design_snr_db))
-                roots["frequency"] = statistics.frequency_root(
-                    cuts.frequency, held_out.frequency, spectrum, layout, floor
-                )
+                roots["frequency"] = cuts.frequency_root(held_out, spectrum, layout, floor)
             for name, root in roots.items():
                 learned[f"{layout.scs_khz}/{name}"] = root.astype(np.complex64)
         self.load_tensors(learned)

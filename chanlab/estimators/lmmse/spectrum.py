@@ -15,6 +15,9 @@ _OVERSAMPLING = 4
 _STEPS = 25
 # The fit takes what lies this far below the channel's power for white.
 _FLOOR = 1e-5
+# Under noise, an empty delay's power falls only as one over the number of steps.
+_NOISY_STEPS = 120
+_LEAST_GAIN = 0.02  # of a Wiener filter at a delay, for that delay to count as occupied
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,25 +48,44 @@ class DelaySpectrum:
         delay's power is multiplied by a^H C^-1 S C^-1 a / a^H C^-1 a until the model C explains
         the sample S. The sums over a grid of delays are FFTs over the lags.
         """
-        size = _OVERSAMPLING * max(int(np.ptp(subcarriers)) + 1, 64)
-        lags = np.subtract.outer(subcarriers, subcarriers) % size
+        size = _grid_size(subcarriers)
         floor = _FLOOR * np.eye(len(subcarriers))
+        start = np.full(size, 1 / size)
+        powers, _ = _likeliest(covariance + floor, _FLOOR, subcarriers, start, _STEPS)
+        return cls._on_grid(powers, powers > 10 * _FLOOR / size * powers.sum(), scs_khz)
 
-        def by_delay(matrix: Complex) -> Real:
-            real, imaginary = (
-                np.bincount(lags.ravel(), part.ravel(), size) for part in (matrix.real, matrix.imag)
-            )
-            return np.fft.ifft(real + 1j * imaginary).real.clip(1e-30)
+    @classmethod
+    def fit_noisy(
+        cls,
+        covariance: Complex,
+        noise_var: float,
+        snapshots: int,
+        subcarriers: Index,
+        layout: PilotLayout,
+    ) -> Self:
+        """As `fit`, for the covariance of so many `snapshots` with white noise in it.
 
-        powers = np.full(size, 1 / size)
-        for _ in range(_STEPS):
-            inverse = np.linalg.inv(np.fft.fft(powers)[lags] + floor)
-            ratio = by_delay(inverse @ (covariance + floor) @ inverse) / by_delay(inverse)
-            powers *= ratio**0.75  # a full step can oscillate
+        A comb of pilots cannot tell a delay from its repetitions, and the one that lies nearest to
+        the cyclic prefix is taken. Delays that do not stand out of the noise are left empty.
+        """
+        size = _grid_size(subcarriers)
+        step = max(1, round(np.ptp(subcarriers) / max(len(subcarriers) - 1, 1)))
+        middle = layout.cyclic_prefix_s * layout.scs_khz * 1e3 / 4
+        possible = np.abs((np.fft.fftfreq(size) - middle + 0.5) % 1 - 0.5) <= 0.5 / step
+        sample = covariance + _FLOOR * np.eye(len(subcarriers))
+        powers, gains = _likeliest(
+            sample, noise_var + _FLOOR, subcarriers, possible / possible.sum(), _NOISY_STEPS
+        )
+        keep = possible & (gains > max(_LEAST_GAIN, 3 / snapshots**0.5))
+        keep[powers.argmax()] = True
+        return cls._on_grid(powers, keep, layout.scs_khz)
+
+    @classmethod
+    def _on_grid(cls, powers: Real, keep: np.ndarray, scs_khz: float) -> Self:
         period_s = 1e-3 / scs_khz
-        keep = powers > 10 * _FLOOR / size * powers.sum()
-        widths = np.full(keep.sum(), period_s / size)
-        return cls(np.fft.fftfreq(size)[keep] * period_s, widths, powers[keep] / powers.sum())
+        centres_s = np.fft.fftfreq(len(powers))[keep] * period_s
+        widths_s = np.full(keep.sum(), period_s / len(powers))
+        return cls(centres_s, widths_s, powers[keep] / powers.sum())
 
     @classmethod
     def from_table(cls, table: Real) -> Self:
@@ -74,8 +96,13 @@ class DelaySpectrum:
         """[3, interval], for storage."""
         return np.stack([self.centres_s, self.widths_s, self.powers])
 
-    def root(self, layout: PilotLayout, tolerance: float = NEGLIGIBLE) -> Complex:
-        """A root of the covariance over the layout's subcarriers, by Gauss-Legendre quadrature."""
+    def root(
+        self, layout: PilotLayout, tolerance: float = NEGLIGIBLE, at: Index | slice = slice(None)
+    ) -> Complex:
+        """A root of the covariance over the layout's subcarriers, or over those `at` some places.
+
+        The intervals are integrated by Gauss-Legendre quadrature.
+        """
         frequencies_hz = np.arange(layout.subcarriers) * layout.scs_khz * 1e3
         cells = self.widths_s * frequencies_hz[-1]
         counts = np.ceil(1.6 * cells + 2 * np.cbrt(cells)).astype(int).clip(1)
@@ -83,7 +110,34 @@ class DelaySpectrum:
         nodes, weights = np.concatenate(rules, axis=1)
         delays_s = self.centres_s.repeat(counts) + nodes * self.widths_s.repeat(counts)
         amplitudes = np.sqrt(weights * self.powers.repeat(counts))
-        return compress(steering(delays_s, frequencies_hz).T * amplitudes, tolerance)
+        return compress(steering(delays_s, frequencies_hz[at]).T * amplitudes, tolerance)
+
+
+def _grid_size(subcarriers: Index) -> int:
+    return _OVERSAMPLING * max(int(np.ptp(subcarriers)) + 1, 64)
+
+
+def _likeliest(
+    sample: Complex, noise_var: float, subcarriers: Index, start: Real, steps: int
+) -> tuple[Real, Real]:
+    """The power at each delay of the grid, and the gain of the Wiener filter there."""
+    size = len(start)
+    lags = np.subtract.outer(subcarriers, subcarriers) % size
+    noise = noise_var * np.eye(len(subcarriers))
+
+    def by_delay(matrix: Complex) -> Real:
+        real, imaginary = (
+            np.bincount(lags.ravel(), part.ravel(), size) for part in (matrix.real, matrix.imag)
+        )
+        return np.fft.ifft(real + 1j * imaginary).real.clip(1e-30)
+
+    powers = start
+    for _ in range(steps):
+        inverse = np.linalg.inv(np.fft.fft(powers)[lags] + noise)
+        expected = by_delay(inverse)
+        ratio = by_delay(inverse @ sample @ inverse) / expected
+        powers = powers * ratio**0.75  # a full step can oscillate
+    return powers, 1 - noise_var * expected * size / len(subcarriers)
 
 
 @cache

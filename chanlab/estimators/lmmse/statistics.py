@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from chanlab.errors import InputError
 from chanlab.estimators.lmmse.spectrum import DelaySpectrum
-from chanlab.radio.arrays import Complex, Real, expand
+from chanlab.radio.arrays import Complex, Index, Real, expand
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.factored import compress, root_of, squared
 from chanlab.radio.layout import PilotLayout
@@ -16,11 +16,11 @@ from chanlab.radio.layout import PilotLayout
 # Values kept for each axis (32 MiB), and read in all: more would change the covariances little.
 _KEPT_VALUES = 2**22
 _READ_VALUES = 2**26
-_MOST_SNAPSHOTS = 32
+_MOST_SNAPSHOTS = (32, 32, 32)  # along time, antennas and frequency
 # The delay spectrum is fitted on this many subcarriers, at a cost that grows with the cube.
 _FITTED_SUBCARRIERS = 192
 # Past this width a sample covariance is too large to decompose, and the spectrum stands alone.
-_WIDEST_SAMPLE = 1024
+WIDEST_SAMPLE = 1024
 _SHRINKAGE = (0.001, 0.01, 0.1, 0.5, 0.9)
 
 
@@ -39,15 +39,7 @@ class Snapshots:
     def of(cls, channels: ChannelSet, layout: PilotLayout, slots: int, seed: int) -> Self | None:
         """None if no trajectory has this layout's subcarrier spacing and any power."""
         rng = np.random.default_rng(seed)
-        covered = np.flatnonzero(layout.covers(channels.conditions))
-        lengths = (slots * layout.symbols, layout.antennas, layout.subcarriers)
-        most = min(
-            _READ_VALUES // np.prod(channels.scenario.trajectory_shape),
-            _KEPT_VALUES // (2 * max(lengths)),
-        )
-        chosen = np.sort(rng.permutation(covered)[: max(most, 64)])
-        counts = np.clip(_KEPT_VALUES // (np.array(lengths) * max(len(chosen), 1)), 2, None)
-        counts = counts.clip(max=_MOST_SNAPSHOTS)
+        chosen, counts = plan(channels, layout, slots, rng, _MOST_SNAPSHOTS)
         cuts: list[list[Complex]] = [[], [], []]
         for batch in channels.take(chosen).clean(layout):
             power = layout.mean_power(batch)
@@ -58,6 +50,39 @@ class Snapshots:
             for axis, count in enumerate(counts):
                 cuts[axis].append(scale * _cut(batch, layout, slots, axis, count, rng))
         return cls(*map(np.concatenate, cuts)) if cuts[0] else None
+
+    def time_root(self, layout: PilotLayout) -> Complex:
+        return root_of(covariance(self.time))
+
+    def antenna_root(self) -> Complex:
+        return antenna_root(self.antenna)
+
+    def delay_spectrum(self, layout: PilotLayout) -> DelaySpectrum:
+        return delay_spectrum(self.frequency, layout)
+
+    def frequency_root(
+        self, held_out: Self, spectrum: DelaySpectrum, layout: PilotLayout, floor: float
+    ) -> Complex:
+        return frequency_root(self.frequency, held_out.frequency, spectrum, layout, floor)
+
+
+def plan(
+    channels: ChannelSet,
+    layout: PilotLayout,
+    slots: int,
+    rng: np.random.Generator,
+    most_snapshots: tuple[int, int, int],
+) -> tuple[Index, Index]:
+    """The trajectories to read, and how many snapshots to cut from each along each axis."""
+    covered = np.flatnonzero(layout.covers(channels.conditions))
+    lengths = (slots * layout.symbols, layout.antennas, layout.subcarriers)
+    most = min(
+        _READ_VALUES // np.prod(channels.scenario.trajectory_shape),
+        _KEPT_VALUES // (2 * max(lengths)),
+    )
+    chosen = np.sort(rng.permutation(covered)[: max(most, 64)])
+    counts = _KEPT_VALUES // (np.array(lengths) * max(len(chosen), 1))
+    return chosen, counts.clip(2, most_snapshots)
 
 
 def _cut(
@@ -78,13 +103,13 @@ def _cut(
     return batch[np.arange(size)[:, None, None], slot, antenna, symbol, subcarrier]
 
 
-def snapshots_by_spacing(train: ChannelSet, slots: int, seed: int) -> dict[PilotLayout, Snapshots]:
-    """For the widest layout of each subcarrier spacing that the training data has."""
+def snapshots_by_spacing(
+    train: ChannelSet, slots: int, seed: int, kind: Any = Snapshots
+) -> dict[PilotLayout, Any]:
+    """Snapshots of this `kind`, for the widest layout of each spacing in the training data."""
     by_width = sorted(train.layouts, key=lambda layout: layout.subcarriers)
     widest = {layout.scs_khz: layout for layout in by_width}.values()
-    found = {
-        layout: cuts for layout in widest if (cuts := Snapshots.of(train, layout, slots, seed))
-    }
+    found = {layout: cuts for layout in widest if (cuts := kind.of(train, layout, slots, seed))}
     if not found:
         raise InputError("there is no training channel that is not all zeros")
     return found
@@ -97,16 +122,25 @@ def covariance(snapshots: Complex) -> Complex:
 
 
 def antenna_root(snapshots: Complex) -> Complex:
-    """Shrunk toward independent antennas, the more so the larger the array."""
-    trajectories, _, antennas = snapshots.shape
+    return shrunk_antenna_root(covariance(snapshots), len(snapshots))
+
+
+def shrunk_antenna_root(sample: Complex, trajectories: int) -> Complex:
+    """A sample covariance shrunk toward independent antennas, the more so the larger the array."""
+    antennas = len(sample)
     weight = antennas / (antennas + 8 * trajectories)
-    return root_of((1 - weight) * covariance(snapshots) + weight * np.eye(antennas))
+    return root_of((1 - weight) * sample + weight * np.eye(antennas))
+
+
+def fitted_band(subcarriers: int) -> slice:
+    """The middle ones of so many subcarriers, which the delay spectrum is fitted on."""
+    start = max(0, subcarriers - _FITTED_SUBCARRIERS) // 2
+    return slice(start, start + _FITTED_SUBCARRIERS)
 
 
 def delay_spectrum(snapshots: Complex, layout: PilotLayout) -> DelaySpectrum:
     used = np.flatnonzero(layout.used)
-    start = max(0, len(used) - _FITTED_SUBCARRIERS) // 2
-    middle = used[start : start + _FITTED_SUBCARRIERS]
+    middle = used[fitted_band(len(used))]
     return DelaySpectrum.fit(covariance(snapshots[..., middle]), middle, layout.scs_khz)
 
 
@@ -120,14 +154,19 @@ def frequency_root(
     """
     tolerance = floor / 100
     stationary = spectrum.root(layout, tolerance) * layout.used[:, None]
-    if layout.subcarriers > _WIDEST_SAMPLE:
+    if layout.subcarriers > WIDEST_SAMPLE:
         return stationary
     sample = root_of(covariance(train) * layout.used.mean(), tolerance)
-    roots = [
-        compress(np.hstack([np.sqrt(1 - weight) * sample, np.sqrt(weight) * stationary]), tolerance)
-        for weight in _SHRINKAGE
-    ]
+    roots = blends(sample, stationary, floor)
     return roots[np.argmax(log_likelihoods(held_out, roots, floor).sum(axis=0))]
+
+
+def blends(sample: Complex, stationary: Complex, floor: float) -> list[Complex]:
+    """Roots of several weighted means of two covariances, which are given as roots."""
+    return [
+        compress(np.hstack([np.sqrt(1 - share) * sample, np.sqrt(share) * stationary]), floor / 100)
+        for share in _SHRINKAGE
+    ]
 
 
 def log_likelihoods(snapshots: Complex, roots: Sequence[Complex], floor: float) -> Real:

@@ -40,6 +40,7 @@ class NeuralEstimator(Estimator):
     """Write `build` and `forward`. Override `prepare`, `loss` or `teach` where they do not fit."""
 
     iterative = True
+    fits_without_truth = True
     Settings: ClassVar[type[Hyperparameters]] = NeuralSettings
     paper: ClassVar[Mapping[str, Value]] = {}  # the settings of the family's paper
     default_steps: ClassVar[int] = 1000  # for a budget with neither steps nor seconds
@@ -79,7 +80,7 @@ class NeuralEstimator(Estimator):
                 f"{len(train)} and {len(validation)}: use a larger dataset"
             )
         device = _find_device(budget.device)
-        self._error_floor = error_floor(train)
+        self._error_floor = error_floor(train) if train.has_truth else 0.0
         with _seeded(budget.seed, device):
             self.network = self.build().eval()
             self.prepare(train, validation, budget)
@@ -104,7 +105,8 @@ class NeuralEstimator(Estimator):
 
         usual = by_snr(from_db(np.array(self.scenario.snr_db))).mean()
         weight = inputs.power * by_snr(1 / noise_var) / usual
-        return Example(inputs, inputs.scaled(batch.truth), inputs.tensor(weight))
+        labelled = None if batch.labelled is None else inputs.tensor(batch.labelled.astype("f4"))
+        return Example(inputs, inputs.scaled(batch.truth), inputs.tensor(weight), labelled)
 
     def chunks(self, observation: Observation) -> Iterator[Inputs]:
         """The observation a few trajectories at a time, which bounds the network's memory."""

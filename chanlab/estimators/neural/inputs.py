@@ -99,6 +99,7 @@ class Example:
     inputs: Inputs
     truth: Tensor  # [batch, slot, antenna, symbol, subcarrier, 2], in the units of `inputs`
     weight: Tensor  # [batch, slot]: undoes the scaling, and weights by SNR
+    labelled: Tensor | None = None  # as `Batch.labelled`; elsewhere `truth` is interpolated
 
     def error(self, channel: Tensor, band: slice = slice(None)) -> Tensor:
         """The weighted mean squared error of an estimate of `truth`, or of a `band` of it."""

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from chanlab.errors import InputError
 from chanlab.estimators.base import Budget, Checkpoint
+from chanlab.estimators.neural.blind_validation import BlindSample
 from chanlab.estimators.neural.calibration import Calibration
 from chanlab.estimators.neural.inputs import Example
 from chanlab.estimators.neural.validation import ValidationSample
@@ -66,7 +67,8 @@ class Trainer:
             self._seconds_per_estimate = _time_one_estimate(model, validation)
             affordable = min(affordable, budget.seconds / self._seconds_per_estimate)
         size = affordable * _VALIDATION_SHARE / _CHECKPOINTS
-        self._sample = ValidationSample.of(validation, size)
+        kind = ValidationSample if validation.has_truth else BlindSample
+        self._sample = kind.of(validation, size)
         # Where even the smallest sample is too dear, there are fewer checkpoints.
         self._checkpoints = int(np.clip(_CHECKPOINTS * size / len(self._sample), 2, _CHECKPOINTS))
         self._started, self._ready = started, perf_counter()

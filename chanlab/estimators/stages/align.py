@@ -12,6 +12,7 @@ import numpy as np
 from chanlab.estimators.stages.arrays import Array, namespace, phasor, table
 from chanlab.estimators.stages.offsets import limited, mean_slope, mean_turn, pilot_patterns
 from chanlab.radio.arrays import Complex
+from chanlab.radio.captures import CapturedSet
 from chanlab.radio.channel_set import Batch, ChannelSet
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Observation
@@ -69,9 +70,10 @@ def alignment(values: Array, layout: PilotLayout) -> Rotation:
 class AlignedSet(ChannelSet):
     """The same trajectories as a family behind `align` meets them."""
 
-    @classmethod
-    def around(cls, channels: ChannelSet) -> "AlignedSet":
-        return cls(**{field.name: getattr(channels, field.name) for field in fields(ChannelSet)})
+    @staticmethod
+    def around(channels: ChannelSet) -> "AlignedSet":
+        kind = AlignedSet if channels.has_truth else _AlignedCaptures
+        return kind(**{field.name: getattr(channels, field.name) for field in fields(kind)})
 
     def clean(self, layout: PilotLayout) -> Iterator[Complex]:
         for channel in super().clean(layout):
@@ -84,8 +86,15 @@ class AlignedSet(ChannelSet):
         return map(_aligned, super().at_snr(snr_db))
 
 
+@dataclass(frozen=True)
+class _AlignedCaptures(AlignedSet, CapturedSet):
+    """Labels are turned as true channels are."""
+
+
 def _aligned(batch: Batch) -> Batch:
     seen = batch.observation
     rotation = alignment(seen.values, seen.layout)
     observation = Observation(rotation.off_pilots(seen.values), seen.layout, seen.noise_var)
+    if noise := batch.label_noise:
+        batch = replace(batch, label_noise=replace(noise, probes=rotation.off_grid(noise.probes)))
     return replace(batch, observation=observation, truth=rotation.off_grid(batch.truth))

@@ -4,6 +4,7 @@ A filter can fit pilots with an offset that it never met and still be wrong betw
 residual would show it. The remedy is to bring the pilots to where the training channels were.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 from typing import Self
@@ -13,7 +14,7 @@ import numpy as np
 from chanlab.estimators.stages.align import Rotation
 from chanlab.estimators.stages.arrays import Array, namespace, skippable, table
 from chanlab.estimators.stages.offsets import limited, mean_slope, mean_turn, slope_error
-from chanlab.radio.arrays import energy
+from chanlab.radio.arrays import Complex, Real, energy
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.layout import PilotLayout
 
@@ -51,17 +52,12 @@ class UsualOffsets:
             _FEWEST_TRAJECTORIES, _MEASURED_VALUES // prod(channels.scenario.trajectory_shape)
         )
         sample = channels.take(np.random.default_rng(0).permutation(len(channels))[:count])
+        read = _of_channels if channels.has_truth else _of_captures
         by_trajectory = []
         by_slot = []
         for layout in channels.layouts:
-            for batch in sample.clean(layout):
-                pilots = layout.at_pilots(batch)
-                change = (
-                    energy(np.diff(batch, axis=3), 1)
-                    if layout.symbols > 1
-                    else 0 * energy(batch, 1)
-                )
-                by_trajectory.append([change, energy(batch, 1)])
+            for pilots, change, power in read(sample, layout):
+                by_trajectory.append([change, power])
                 delay_s = mean_slope(pilots, layout) / _slope_of_a_second(layout)
                 by_slot.append([mean_turn(pilots, layout)[0].ravel(), delay_s.ravel()])
         if len(sample) < _FEWEST_TRAJECTORIES:
@@ -69,7 +65,7 @@ class UsualOffsets:
         changes, powers = np.concatenate(by_trajectory, axis=1)
         turns, delays_s = np.concatenate(by_slot, axis=1).astype(np.float64)
         # A few fast channels among many slow ones are usual too.
-        change = max(changes.mean(), 0.1 * changes.max()) / max(powers.mean(), 1e-30)
+        change = max(changes.mean(), 0.1 * changes.max(), 0) / max(powers.mean(), 1e-30)
         earliest, early, low, middle, high, latest = np.percentile(
             delays_s, [0, 1, 16, 50, 84, 100]
         )
@@ -124,6 +120,34 @@ class UsualOffsets:
             for end in (self.earliest_s, self.latest_s)
         )
         return namespace(excess).where(moved, excess, 0 * excess), outside(*ends)
+
+
+def _of_channels(channels: ChannelSet, layout: PilotLayout) -> Iterator[tuple[Complex, Real, Real]]:
+    """Batches of pilots, with each trajectory's squared change in a symbol and its energy."""
+    for batch in channels.clean(layout):
+        power = energy(batch, 1)
+        change = energy(np.diff(batch, axis=3), 1) if layout.symbols > 1 else 0 * power
+        yield layout.at_pilots(batch), change, power
+
+
+def _of_captures(captures: ChannelSet, layout: PilotLayout) -> Iterator[tuple[Complex, Real, Real]]:
+    """As `_of_channels`, from the change between the outer pilot symbols less their noise."""
+    span = layout.pilot_symbols[-1] - layout.pilot_symbols[0]
+    covered = captures.take(np.flatnonzero(layout.covers(captures.conditions)))
+    for batch in covered.through([layout]).at_snr(0):
+        assert batch.label_noise is not None and batch.labelled is not None
+        pilots = batch.observation.values
+        noise_var = _at_first_pilots(batch.label_noise.variance, layout)
+        counted = _at_first_pilots(batch.labelled, layout)
+        noise = pilots.shape[1] * noise_var.sum(axis=(1, 2, 3))
+        first = pilots[:, :, :, 0] * counted
+        last = pilots[:, :, :, -1] * counted
+        change = (energy(last - first, 1) - 2 * noise) / max(span, 1) ** 2
+        yield pilots, change, energy(first, 1) - noise
+
+
+def _at_first_pilots(grid: np.ndarray, layout: PilotLayout) -> np.ndarray:
+    return layout.at_pilots(grid)[:, :, :, 0]
 
 
 def _slope_of_a_second(layout: PilotLayout) -> float:

@@ -12,6 +12,7 @@ from chanlab.formats.files import open_file
 from chanlab.formats.variable import Scratch
 from chanlab.pipelines.ingest import ImportOptions, import_dataset
 from chanlab.platform.datasets import Datasets
+from chanlab.radio.arrays import white_noise
 
 
 def write_mat73(path, variables):
@@ -114,3 +115,17 @@ def chanlab(workspace):
         return json.loads(result.stdout) if "--json" in arguments else result.output
 
     return run
+
+
+@pytest.fixture
+def multipath():
+    """Twelve paths of 200 ns at 30 kHz, of unit power: [sample, antenna, subcarrier]."""
+
+    def multipath(count, antennas=1, subcarriers=64, delay_s=200e-9, seed=0):
+        rng = np.random.default_rng(seed)
+        delays = rng.exponential(delay_s, (count, 12, 1))
+        steering = np.exp(-2j * np.pi * delays * 30e3 * np.arange(subcarriers))
+        channels = white_noise(rng, (count, antennas, 12)) @ steering
+        return channels / np.sqrt(np.mean(np.abs(channels) ** 2, axis=(1, 2), keepdims=True))
+
+    return multipath

@@ -83,3 +83,28 @@ def test_cebed_on_its_own_received_pilots(samples, chanlab, workspace, cluster):
     assert version["scenario"]["snr_db"] == pytest.approx([0], abs=0.1)
     champion = sweep(workspace, "cebed", WITH_BAYES)
     assert champion.nmse_db <= -13.5
+
+
+def test_estimate_takes_a_file_as_it_was_imported(
+    multipath, save, imported, chanlab, workspace, cluster, tmp_path
+):
+    channels = multipath(30)
+    unused = parse_ranges("0-1,32,63")
+    channels[..., unused] = np.nan
+    path = save("v7.mat", H=np.fft.ifftshift(channels, axes=-1).T, other=np.ones(5))
+    imported(path, "subcarrier,antenna,sample", var="H", fft_order=True, unused=unused)
+    sweep(workspace, "own", SweepOptions(families=("ls",), trials=1))
+
+    def estimate(file, *options):
+        chanlab("estimate", "own", file, "--out", tmp_path / "out.npy", "--family", "ls", *options)
+        return np.load(tmp_path / "out.npy")
+
+    request = channels[:, None, :, None]
+    expected = np.nan_to_num(request)
+    np.testing.assert_allclose(estimate(path), expected, atol=1e-5)
+    for values in (request, np.delete(request, unused, axis=-1)):
+        np.testing.assert_allclose(estimate(save("a.npy", H=values)), expected, atol=1e-5)
+    other = save("a.npy", H=np.fft.ifftshift(channels[:, 0], axes=-1))
+    np.testing.assert_allclose(estimate(other, "--axes", "sample,subcarrier"), expected, atol=1e-5)
+    with pytest.raises(InputError, match=r"as imported \(subcarrier,antenna,sample\)"):
+        estimate(other)

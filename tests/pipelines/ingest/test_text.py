@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from chanlab.errors import InputError
+from chanlab.errors import InputError, NotFoundError
 
 H = np.array([[1.5 + 2j, -0.25 - 1e-3j, 3j], [4 + 0j, 5.125 - 6j, -7 + 8.5j]])
 PLAIN = "1.5+2i,-0.25-1e-3i,3i\n4+0i,5.125-6i,-7+8.5i\n"
@@ -112,3 +112,54 @@ def test_interleaved_rows_import_like_the_array(tmp_path, save, imported, smooth
 def test_what_is_ambiguous_or_broken_is_named(content, message, read):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+ROWS = "1.5,2,3,4.5\n5,6.5,8,7\n9,1.5,2.5,3\n"
+PARTS = np.array([[1.5 + 2j, 5 + 6.5j, 9 + 1.5j], [3 + 4.5j, 8 + 7j, 2.5 + 3j]])
+HEADED = {
+    "capitals": f"RE0,IM0,RE1,IM1\n{ROWS}",
+    "mixed case": f"Re0,Im0,re1,im1\n{ROWS}",
+    "units": f"re0,im0,re1,im1\nV,V,V,V\n{ROWS}",
+    "units in brackets, with gaps": f"Run,,,\nre0,im0,re1,im1\n[mV],,(1),\n{ROWS}",
+    "distinct units": f"re0,im0,re1,im1\nV,mV,a.u.,1\n{ROWS}",
+    "types": f"re0,im0,re1,im1\nfloat,float,float,float\n{ROWS}",
+    "an empty last column": "re0,im0,re1,im1,remark\n" + ROWS.replace("\n", ",\n"),
+    "an empty last column, left off": f"re0,im0,re1,im1,remark\n{ROWS}",
+    "an empty first column": "".join(f",{row}\n" for row in ["re0,im0,re1,im1", *ROWS.split()]),
+    "a last column without a heading": "re0,im0,re1,im1,\n" + ROWS.replace("\n", ",ok\n"),
+    "#N/A among remarks": "re0,im0,re1,im1,note\n" + ROWS.replace("\n", ",ok\n", 2)[:-1] + ",#N/A",
+    "descending": "re1,im1,re0,im0\n3,4.5,1.5,2\n8,7,5,6.5\n2.5,3,9,1.5\n",
+    "signed": "re0,im0,re-1,im-1\n3,4.5,1.5,2\n8,7,5,6.5\n2.5,3,9,1.5\n",
+    "hyphens": f"re-1,im-1,re-2,im-2\n{ROWS}",
+}
+
+
+@pytest.mark.parametrize("form", HEADED)
+def test_headings_survive(form, read):
+    assert np.array_equal(read(HEADED[form].encode(), "re*,im*"), PARTS)
+    assert np.array_equal(read(HEADED[form].encode()).view(complex), PARTS.T)
+
+
+@pytest.mark.parametrize("delimiter", ",; ")
+@pytest.mark.parametrize("first", ["#N/A,#N/A,#N/A,#N/A", "#N/A,1,2,#N/A", "#DIV/0!,1,2,#NV"])
+def test_a_failed_formula_is_a_gap_and_no_heading(first, delimiter, read):
+    content = f"re0,im0,re1,im1\n{first}\n{ROWS}".replace(",", delimiter)
+    values = read(content.encode(), "re*,im*")
+    assert np.isnan(values[:, 0]).all()
+    assert np.array_equal(values[:, 1:], PARTS)
+
+
+def test_an_empty_subcarrier_keeps_its_place(read):
+    values = read(b"sc0,sc1,sc2,sc3\n1j,,2,\n3,,4j,\n")
+    assert np.isnan(values).all(axis=0).tolist() == [False, True, False, True]
+
+
+def test_headings_that_make_a_grid_keep_their_order(read):
+    assert read(b"sc0_a0,sc1_a0,sc0_a1,sc1_a1\n1,5,3,2\n", "sc*").ravel().tolist() == [1, 5, 3, 2]
+
+
+def test_a_file_without_headings_is_blamed_and_not_the_variable(read):
+    with pytest.raises(NotFoundError, match=r"no row above the numbers of a\.csv"):
+        read(ROWS.encode(), "re*,im*")
+    with pytest.raises(NotFoundError, match="did you mean 're0'"):
+        read(HEADED["units"].encode(), "ree0")

@@ -124,7 +124,8 @@ class DelayNet(NeuralEstimator):
         truth = torch.view_as_complex(example.truth).flatten(0, 1)[:, antennas]
         noise_var = inputs.noise_var.flatten()
         answer = self._answer(pilots, noise_var, layout)
-        return slot_loss(answer, pilots, truth, noise_var, layout)
+        labelled = None if example.labelled is None else example.labelled[:, 0, antennas]
+        return slot_loss(answer, pilots, truth, noise_var, layout, labelled)
 
     def _answer(self, pilots: Tensor, noise_var: Tensor, layout: PilotLayout) -> Answer:
         power = squared(pilots).mean(dim=(1, 2, 3)) + 1e-12

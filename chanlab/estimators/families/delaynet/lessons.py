@@ -3,6 +3,9 @@
 The scenario's channels are seen through its own pilots, and through other DM-RS on a part of its
 band and antennas. Some batches hold random paths instead, on layouts that the scenario may be too
 small for. They also keep the model from taking the scenario's delay profiles for the only ones.
+
+Captures are seen through their own pilots alone. What they cannot teach, the random paths do: the
+channel between the pilots, the error variance and the noise of each pilot.
 """
 
 from dataclasses import dataclass
@@ -40,7 +43,7 @@ class Lessons:
             return self._random_paths()
         layout = self.train.layouts[0]
         is_slot = layout.symbols == 14 and not layout.unused_subcarriers
-        if is_slot and self.rng.uniform() < _OTHER_LAYOUT_SHARE:
+        if is_slot and self.train.has_truth and self.rng.uniform() < _OTHER_LAYOUT_SHARE:
             return self._on_other_layout(self._one_slot(self.train.draw(self.rng, 2 * self.size)))
         return self._one_slot(self.train.draw(self.rng, self.size))
 
@@ -50,7 +53,7 @@ class Lessons:
         start = self.rng.integers(seen.values.shape[1])
         slot = np.s_[:, start : start + 1]
         observation = Observation(seen.values[slot], seen.layout, seen.noise_var[slot])
-        return Batch(observation, batch.truth[slot], batch.positions)
+        return Batch(observation, batch.truth[slot], batch.positions, labelled=batch.labelled)
 
     def _on_other_layout(self, batch: Batch) -> Batch:
         own, rng = batch.observation.layout, self.rng

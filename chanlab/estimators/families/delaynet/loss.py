@@ -14,9 +14,19 @@ _LEVELS_WEIGHT = 0.5
 
 
 def slot_loss(
-    answer: Answer, pilots: Tensor, truth: Tensor, noise_var: Tensor, layout: PilotLayout
+    answer: Answer,
+    pilots: Tensor,
+    truth: Tensor,
+    noise_var: Tensor,
+    layout: PilotLayout,
+    labelled: Tensor | None = None,
 ) -> Tensor:
-    """`pilots` and `truth` are complex, [slot, antenna, symbol, subcarrier]."""
+    """`pilots` and `truth` are complex, [slot, antenna, symbol, subcarrier].
+
+    For captures, `truth` holds noisy labels at the places that are `labelled`, with the same axes.
+    """
+    if labelled is not None:
+        return _on_labels(answer, truth, labelled, noise_var)
     errors = squared(answer.channel - truth).mean(dim=1, keepdim=True)[..., layout.used]
     noise = pilots - truth[:, :, list(layout.pilot_symbols)][..., layout.pilot_index[0]]
     return (
@@ -32,6 +42,17 @@ def _on_channel(errors: Tensor, noise_var: Tensor, layout: PilotLayout) -> Tenso
         # Such pilots do not show a frequency offset, and its error would drown all others.
         errors = errors[:, :, list(layout.pilot_symbols)]
     return torch.log(errors.mean(dim=(1, 2, 3)) + _LEAST_ERROR * noise_var).mean()
+
+
+def _on_labels(answer: Answer, labels: Tensor, labelled: Tensor, noise_var: Tensor) -> Tensor:
+    """Has the gradient of `_on_channel` in the mean, with the claimed error for the unknown one.
+
+    The logarithm of the distance to the labels would weigh a slot by their noise instead.
+    """
+    share = labelled / labelled.sum(dim=(1, 2, 3), keepdim=True).clamp(min=1)
+    distance = (squared(answer.channel - labels) * share).sum(dim=(1, 2, 3))
+    claimed = (answer.error_var.detach() * share).sum(dim=(1, 2, 3))
+    return (distance / (claimed + _LEAST_ERROR * noise_var + 1e-12)).mean()
 
 
 def _on_variance(errors: Tensor, error_var: Tensor) -> Tensor:
