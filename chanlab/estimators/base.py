@@ -223,6 +223,7 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
 
 
 AnyEstimator = Estimator[Any, Any]
+ModelT = TypeVar("ModelT", bound=AnyEstimator)
 Family = type[AnyEstimator]
 
 
@@ -237,7 +238,7 @@ def stages_of(model: AnyEstimator) -> Stages:
     )
 
 
-def without_stages(model: AnyEstimator) -> AnyEstimator:
+def without_stages(model: ModelT) -> ModelT:
     """The same fitted family, with `align` and `guard` off."""
     bare = copy(model)
     bare.settings = model.settings.model_copy(update=WITHOUT_STAGES)

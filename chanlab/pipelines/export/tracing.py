@@ -26,7 +26,7 @@ def trace(model: nn.Module, example: tuple[Tensor, ...]) -> bytes:
     content = io.BytesIO()
     # It warns of every size that becomes a constant; the check at other batch sizes is the judge.
     with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-        spelt = _Spelt(model).eval()
+        spelt = Respelt(model).eval()
         spelt(*example)  # what is cached on first use must not be a traced tensor
         torch.onnx.export(
             spelt,
@@ -94,7 +94,9 @@ class _Respelling(TorchFunctionMode):
         return _SPELLINGS.get(func, func)(*args, **(kwargs or {}))
 
 
-class _Spelt(nn.Module):
+class Respelt(nn.Module):
+    """The module with the functions that the exporter has, as it is traced."""
+
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.model = model

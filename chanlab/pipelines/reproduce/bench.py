@@ -3,17 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any
 
-from chanlab.estimators.base import AnyEstimator, Budget, Checkpoint, without_stages
+from chanlab.estimators.base import AnyEstimator, Budget, Checkpoint, ModelT, without_stages
 from chanlab.pipelines.generate import OnProgress, ignore_progress
 from chanlab.pipelines.reproduce.results import Findings, Fit
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.measures import Errors, measure
 from chanlab.radio.scenario import AnyScenario
 from chanlab.radio.scenario_file import parse_scenario
-
-ModelT = TypeVar("ModelT", bound=AnyEstimator)
 
 
 @dataclass(frozen=True)

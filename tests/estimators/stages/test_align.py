@@ -68,7 +68,7 @@ def test_a_users_family_is_guarded_by_default(channels):
     assert np.mean(abs(found.channel - seen.truth) ** 2) < 3e-3
 
 
-def test_behind_align_offsets_cost_a_fitted_filter_nothing(channels):
+def test_behind_align_offsets_hardly_cost_a_fitted_filter(channels):
     def score(section, align):
         seen = with_impairments(channels, section)
         model = find_family("lmmse")(seen.scenario, {"align": align, "guard": False})
@@ -76,8 +76,9 @@ def test_behind_align_offsets_cost_a_fitted_filter_nothing(channels):
         return measure(model.estimate, seen.take(slice(24))).nmse_db
 
     impaired = score(OFFSETS, align=True)
-    assert impaired == pytest.approx(score(None, align=True), abs=0.3)
-    assert impaired < score(OFFSETS, align=False) - 2
+    # The offsets turn the noise too, and so few trajectories leave half a dB to chance.
+    assert impaired == pytest.approx(score(None, align=True), abs=0.75)
+    assert impaired < score(OFFSETS, align=False) - 6
 
 
 def test_align_reads_no_later_slot(channels):

@@ -15,6 +15,7 @@ from chanlab.estimators.portable.model import PortableModel
 from chanlab.estimators.portable.split import Split
 from chanlab.pipelines.export import export_estimator
 from chanlab.pipelines.export.check import difference
+from chanlab.pipelines.export.tracing import Respelt
 from chanlab.radio import Observation, factored
 from chanlab.radio.arrays import expand, from_parts, to_parts, white_noise
 from tests.tiny import Shrunk
@@ -83,7 +84,7 @@ def assert_matches(answer, model, seen):
 
 def in_torch(model, seen):
     """The module that would be traced, which is far quicker to try on many inputs."""
-    module = PortableModel(model, seen.layout, seen.values.shape[1])
+    module = Respelt(PortableModel(model, seen.layout, seen.values.shape[1]))
     with torch.no_grad():
         return [each.numpy() for each in module(*map(torch.from_numpy, feed(seen).values()))]
 

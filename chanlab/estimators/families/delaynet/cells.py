@@ -58,9 +58,8 @@ def cells_of(layout: PilotLayout) -> Cells:
     stride = int(np.gcd.reduce(np.diff(positions))) if len(positions) > 1 else 1
     for width in range(max(longest_step(layout), stride), 0, -1):
         count = -(-layout.subcarriers // width)
-        pilot_at = np.full(count * width, -1)
-        pilot_at[positions] = np.arange(len(positions))
-        pilot_at = pilot_at.reshape(count, width)
+        pilot_at = np.full((count, width), -1)
+        pilot_at.flat[positions] = np.arange(len(positions))
         occupied = pilot_at >= 0
         patterns = Counter(row.tobytes() for row in occupied[occupied.any(axis=1)])
         pattern = np.frombuffer(patterns.most_common(1)[0][0], bool)

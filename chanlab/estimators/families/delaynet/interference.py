@@ -1,8 +1,8 @@
 """Each cell's noise over the given variance, so that an interferer or a spur is weighed down."""
 
+import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -56,8 +56,10 @@ class NoiseLevels(nn.Module):
         evidence = total * (ratio - 1 - ratio.log())
 
         inputs = _around(feature(noise.spread / typical)) + _around(feature(miss / typical))
-        constants = (np.log1p(counts[0]) / 2 - 1, np.log(counts[1]) / 2, bool(noise.levels))
-        inputs += [0 * level + each for each in (feature(typical), *map(float, constants))]
+        later_pass = float(bool(noise.levels))
+        constants = (math.log1p(counts[0]) / 2 - 1, math.log(counts[1]) / 2, later_pass)
+        inputs.append(0 * level + feature(typical))
+        inputs += [0 * level + each for each in constants]
         on_gate, on_level = self.correction(torch.stack(inputs, dim=2)).unbind(dim=2)
         hit = torch.sigmoid(2 * torch.log((evidence + 0.1) / _THRESHOLD) + 4 * on_gate)
         found = 1 + hit * level * on_level.clamp(-5, 5).exp()

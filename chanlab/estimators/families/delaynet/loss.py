@@ -17,11 +17,12 @@ def slot_loss(
     answer: Answer, pilots: Tensor, truth: Tensor, noise_var: Tensor, layout: PilotLayout
 ) -> Tensor:
     """`pilots` and `truth` are complex, [slot, antenna, symbol, subcarrier]."""
-    errors = squared(answer.channel - truth).mean(dim=1, keepdim=True)[..., layout.used]
+    used = torch.tensor(layout.used)
+    errors = squared(answer.channel - truth).mean(dim=1, keepdim=True)[..., used]
     noise = pilots - truth[:, :, list(layout.pilot_symbols)][..., layout.pilot_index[0]]
     return (
         _on_channel(errors, noise_var, layout)
-        + _VARIANCE_WEIGHT * _on_variance(errors, answer.error_var[..., layout.used])
+        + _VARIANCE_WEIGHT * _on_variance(errors, answer.error_var[..., used])
         + _LEVELS_WEIGHT * _on_levels(answer, noise, noise_var, layout)
     )
 

@@ -55,8 +55,12 @@ class ErrorVariance(nn.Module):
         inputs = torch.cat([spectrum.conditions.detach(), *sizes, 0 * power + symbols / 2], dim=1)
         factors = torch.exp(2 * self.factors(inputs))
 
-        # More is unknown at the edges of the band and under an interferer.
-        shape = spectrum.fit.posterior_var / spectrum.fit.posterior_var.mean(dim=1, keepdim=True)
+        # More is unknown at the edges of the band, and under an interferer. The terms above hold
+        # for the cells that it spares, so those set the scale.
+        posterior_var = spectrum.fit.posterior_var
+        spared = spectrum.noise.weights.square()
+        usual = (spared * posterior_var).sum(dim=1, keepdim=True) / spared.sum(dim=1, keepdim=True)
+        shape = posterior_var / usual
         shape = shape[:, np.arange(layout.subcarriers) // band.cells.width]
         passed = (factors[:, :1] * passed)[..., None] * shape[:, None]
         return passed + (factors[:, 1:] * unseen)[..., None]
