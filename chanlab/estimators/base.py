@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import wraps
 from typing import Any, ClassVar, Generic
 
@@ -13,6 +14,8 @@ from pydantic import ValidationError
 from typing_extensions import TypeVar
 
 from chanlab.errors import InputError
+from chanlab.estimators.budget import Budget as Budget
+from chanlab.estimators.budget import Checkpoint as Checkpoint
 from chanlab.estimators.space import Choice, SearchSpace, Value
 from chanlab.estimators.stages.chain import Stages
 from chanlab.estimators.stages.usual import UsualOffsets
@@ -43,30 +46,6 @@ class Hyperparameters(Section):
 
 # For a paper's model, and for a model inside another, which has the stages around both.
 WITHOUT_STAGES: Mapping[str, Value] = {"align": False, "guard": False}
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    """One point of a learning curve."""
-
-    step: int
-    progress: float  # the share of the budget spent, 0 to 1
-    train_loss: float
-    validation_nmse_db: float
-
-
-@dataclass(frozen=True)
-class Budget:
-    """What one fit may spend. Without `seconds`, the same seed gives the same model."""
-
-    seed: int = 0
-    steps: int | None = None  # optimiser steps; None leaves it to the family or to `seconds`
-    seconds: float | None = None
-    # Trajectories that the caller will score afterwards; `seconds` has to cover them too.
-    scored_afterwards: int = 0
-    device: str = "cpu"
-    # Told of each checkpoint. If it returns False, training stops there.
-    report: Callable[[Checkpoint], bool] | None = None
 
 
 class Estimator(ABC, Generic[ScenarioT, LayoutT]):
@@ -156,6 +135,19 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
     def parameters(self) -> int:
         """How many real numbers were learned."""
         return sum(t.size * (2 if np.iscomplexobj(t) else 1) for t in self.tensors().values())
+
+    @property
+    def front_end_name(self) -> str | None:
+        """The family whose estimate this model refines, if it refines one."""
+        return None
+
+    def front_end_model(self) -> "AnyEstimator | None":
+        """That estimate as a fitted model with the same stages, to score it by itself."""
+        return None
+
+    def on_device(self, name: str) -> AbstractContextManager[None]:
+        """A context in which a network's `estimate` runs on a torch device, such as "cuda"."""
+        return nullcontext()
 
     def estimate_noise(self, observation: Observation[LayoutT]) -> Real:
         """The noise variance of a normalised observation that came without one, [batch, slot]."""
