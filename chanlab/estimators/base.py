@@ -16,6 +16,7 @@ from typing_extensions import TypeVar
 from chanlab.errors import InputError
 from chanlab.estimators.budget import Budget as Budget
 from chanlab.estimators.budget import Checkpoint as Checkpoint
+from chanlab.estimators.memo import remembered
 from chanlab.estimators.space import Choice, SearchSpace, Value
 from chanlab.estimators.stages.chain import Stages
 from chanlab.estimators.stages.usual import UsualOffsets
@@ -59,6 +60,8 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
     Settings: ClassVar[type[Section]] = Hyperparameters
     # Whether the family itself removes offsets and weighs each pilot by its own noise.
     handles_impairments: ClassVar[bool] = False
+    # For a model that was stored before one of these settings existed: the value that it had.
+    former_settings: ClassVar[Mapping[str, Value]] = {}
 
     usual_offsets: UsualOffsets | None = None  # of the training channels, for `guard`
     _in_fit = False
@@ -252,7 +255,7 @@ def _behind_stages(fit: Callable[..., Any]) -> Callable[..., Any]:
         stages = stages_of(model)
         train, validation = stages.inside(train), stages.inside(validation)
         if stages.guard and model.learns and not (stages.align or model.handles_impairments):
-            model.usual_offsets = UsualOffsets.of(train)
+            model.usual_offsets = remembered("offsets", [train], lambda: UsualOffsets.of(train))
         model._in_fit = True
         try:
             return fit(model, train, validation, *more, **options)

@@ -10,11 +10,9 @@ from typing import ClassVar
 from pydantic import Field
 from torch import Tensor, nn
 
-from chanlab.estimators.base import WITHOUT_STAGES
-from chanlab.estimators.neural import Inputs
 from chanlab.estimators.neural.images import ImageEstimator, ImageSettings
+from chanlab.estimators.neural.refiner import PLAIN_RECIPE
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
-from chanlab.radio.layout import PilotLayout
 from chanlab.radio.scenario import Scenario
 
 
@@ -59,11 +57,10 @@ class ChannelNet(ImageEstimator):
     kind = "CNN"
     Settings = ChannelNetSettings
     paper: ClassVar[Mapping[str, Value]] = {
-        **WITHOUT_STAGES,
+        **PLAIN_RECIPE,
         "width": 64,
         "blocks": 15,
         "learning_rate": 1e-3,
-        "snr_weighting": 0.0,
         "residual": False,
         "noise_input": False,
     }
@@ -72,18 +69,13 @@ class ChannelNet(ImageEstimator):
     def search_space(cls, scenario: Scenario) -> SearchSpace:
         return {
             "width": Choice((16, 32, 64)),
-            "blocks": IntRange(1, 8, log=True),
+            "blocks": IntRange(1, 15, log=True),
+            "front_end": Choice(("ls", "lmmse")),
             "learning_rate": FloatRange(1e-3, 1e-2, log=True),
         }
 
-    def unsupported_layout(self, layout: PilotLayout) -> str | None:
-        return None
-
     def build(self) -> nn.Module:
         return ChannelNetwork(self.settings)
-
-    def first_estimate(self, inputs: Inputs) -> Tensor:
-        return inputs.interpolated
 
 
 def _conv(inputs: int, outputs: int, size: int) -> nn.Conv2d:

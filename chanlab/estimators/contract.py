@@ -42,6 +42,10 @@ _SCENARIOS = (
 _HELD_OUT = 16
 # Single precision, through an eigendecomposition or a deep network.
 _TOLERANCE = 2e-3
+# A network must gain this much over one that does not learn, within the budget or so many steps.
+_LEAST_GAIN_DB = 0.02
+_PATIENT_STEPS = 200
+_NO_LEARNING_RATE = 1e-30
 
 # Fixtures are made anew for each test, so that users can override them plainly; fits are kept.
 _fitted: dict[str, AnyEstimator] = {}
@@ -225,14 +229,33 @@ class EstimatorContract:
         _assert_same(second.estimate(seen), first.estimate(seen), "fitting again", 1e-5)
 
     def test_fitting_lowers_the_error(
-        self, model: AnyEstimator, settings: dict[str, Value], channels: ChannelSet[Any]
+        self,
+        model: AnyEstimator,
+        settings: dict[str, Value],
+        channels: ChannelSet[Any],
+        budget: Budget,
     ) -> None:
+        """A network has to gain by its own training: what its front end learns does not count."""
         if not model.learns:
             pytest.skip(f"{model.name} learns nothing")
-        unfitted = type(model)(model.scenario, settings)
-        before = measure(_unguarded(unfitted).estimate, _held_out(channels)).nmse_db
-        after = measure(_unguarded(model).estimate, _held_out(channels)).nmse_db
-        assert after < before, f"fitting took the NMSE from {before:.2f} to {after:.2f} dB"
+        family = type(model)
+
+        def nmse_db(each: AnyEstimator) -> float:
+            return measure(_unguarded(each).estimate, _held_out(channels)).nmse_db
+
+        after = nmse_db(model)
+        rates = [key for key in family.Settings.model_fields if key.endswith("learning_rate")]
+        if model.iterative and rates:
+            frozen = family(model.scenario, settings | dict.fromkeys(rates, _NO_LEARNING_RATE))
+            before = nmse_db(_fit(frozen, channels, Budget(seed=budget.seed, steps=1)))
+            if after > before - _LEAST_GAIN_DB:  # a good front end leaves little to learn quickly
+                longer = Budget(seed=budget.seed, steps=_PATIENT_STEPS)
+                after = nmse_db(_fit(family(model.scenario, settings), channels, longer))
+            complaint = f"training took the NMSE from {before:.2f} to {after:.2f} dB"
+            assert after <= before - _LEAST_GAIN_DB, f"the network does not learn: {complaint}"
+        else:
+            before = nmse_db(family(model.scenario, settings))
+            assert after < before, f"fitting took the NMSE from {before:.2f} to {after:.2f} dB"
         assert after < 0, "the fitted model is no better than answering zero"
 
 

@@ -9,7 +9,7 @@ from safetensors import SafetensorError
 from safetensors.numpy import load_file, save_file
 
 from chanlab.errors import InputError, NotFoundError
-from chanlab.estimators.base import AnyEstimator
+from chanlab.estimators.base import AnyEstimator, Tensors
 from chanlab.estimators.families import family_path, find_family
 from chanlab.estimators.stages.usual import UsualOffsets
 from chanlab.radio.arrays import from_parts, to_parts
@@ -22,11 +22,7 @@ _DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
 def save_estimator(estimator: AnyEstimator, folder: str | Path) -> None:
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    tensors = {name: np.asarray(t, order="C") for name, t in estimator.tensors().items()}
-    # safetensors has no complex128, so complex tensors get a last axis of (real, imaginary).
-    complex_names = sorted(name for name, t in tensors.items() if np.iscomplexobj(t))
-    for name in complex_names:
-        tensors[name] = to_parts(tensors[name])
+    tensors, complex_names = split_complex(estimator.tensors())
     save_file(tensors, folder / _WEIGHTS)
     description = {
         "format": FORMAT,
@@ -52,19 +48,32 @@ def load_estimator(folder: str | Path) -> AnyEstimator:
             f"the model in {folder} has format {description.get('format')!r} and this chanlab "
             f"reads format {FORMAT}: upgrade chanlab"
         )
-    for name in description["complex_tensors"]:
-        tensors[name] = from_parts(tensors[name])
     try:
         # By name first: an installed family may have moved to another module since.
         family = find_family(description["family"])
     except NotFoundError:
         family = find_family(description["class"])
-    settings = description["settings"]
+    settings = {**family.former_settings, **description["settings"]}
     if family.iterative and "guard" in family.Settings.model_fields:
         # A network stored without the setting may be a paper's, and stays as it was scored.
         settings = {"guard": False} | settings
     estimator = family(parse_scenario(description["scenario"]), settings)
     if usual_offsets := description.get("usual_offsets"):
         estimator.usual_offsets = UsualOffsets(**usual_offsets)
-    estimator.load_tensors(tensors)
+    estimator.load_tensors(join_complex(tensors, description["complex_tensors"]))
     return estimator
+
+
+def split_complex(tensors: Tensors) -> tuple[Tensors, list[str]]:
+    """Tensors that safetensors can hold, and the names of those that were complex.
+
+    It has no complex128, so complex tensors get a last axis of (real, imaginary).
+    """
+    real = {name: np.asarray(tensor, order="C") for name, tensor in tensors.items()}
+    complex_names = sorted(name for name, tensor in real.items() if np.iscomplexobj(tensor))
+    return real | {name: to_parts(real[name]) for name in complex_names}, complex_names
+
+
+def join_complex(tensors: Tensors, complex_names: list[str]) -> Tensors:
+    """The inverse of `split_complex`."""
+    return tensors | {name: from_parts(tensors[name]) for name in complex_names}

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from chanlab.estimators import Budget, find_family
+from chanlab.estimators import Budget, contract, find_family
 from chanlab.estimators.contract import EstimatorContract, multipath_channels
 from chanlab.estimators.families import installed_families
 from chanlab.estimators.ls import LeastSquares
@@ -27,6 +27,19 @@ class TestInstalledFamilies(EstimatorContract):
     @pytest.fixture
     def budget(self, family):
         return Budget(steps=STEPS.get(family.name, 20))
+
+
+@pytest.mark.parametrize("name", ["cnn", "beamnet"])
+def test_a_network_that_does_not_learn_fails(name, monkeypatch):
+    monkeypatch.setattr(contract, "_PATIENT_STEPS", 10)
+    scenario = load_scenario("demo")
+    channels = ChannelSet.of(scenario, multipath_channels(scenario, 40))
+    settings = {"learning_rate": 1e-30}
+    budget = Budget(seed=3, steps=5)
+    model = find_family(name)(scenario, settings)
+    model.fit(channels.take(slice(2, 24)), channels.take(slice(2)), budget)
+    with pytest.raises(AssertionError, match="does not learn"):
+        EstimatorContract().test_fitting_lowers_the_error(model, settings, channels, budget)
 
 
 class LooksAhead(LeastSquares):

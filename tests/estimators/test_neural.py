@@ -10,7 +10,8 @@ from torch import nn
 from chanlab.errors import InputError
 from chanlab.estimators import Budget
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.neural import NeuralEstimator, estimator, training
+from chanlab.estimators.neural import NeuralEstimator, estimator, training, validation
+from chanlab.estimators.neural import clock as training_clock
 from chanlab.estimators.neural.validation import ValidationSample
 from chanlab.radio import ChannelSet, Observation, Scenario
 from chanlab.radio.arrays import white_noise
@@ -60,15 +61,15 @@ def clock(monkeypatch):
             Timed.now += 1 if self.network.training else 0.01 * len(inputs.power)
             return super().forward(inputs)
 
-    for module in (training, estimator):
+    for module in (training_clock, validation, estimator):
         monkeypatch.setattr(module, "perf_counter", lambda: Timed.now)
     return Timed
 
 
 def test_checkpoints_are_evenly_spread():
     checkpoints = fit(Gain(SCENARIO), steps=80)
-    assert [c.step for c in checkpoints] == list(range(10, 81, 10))
-    assert [c.progress for c in checkpoints] == pytest.approx(np.arange(1, 9) / 8)
+    assert [c.step for c in checkpoints] == list(range(8, 81, 8))
+    assert [c.progress for c in checkpoints] == pytest.approx(np.arange(1, 11) / 10)
     assert checkpoints[-1].validation_nmse_db < checkpoints[0].validation_nmse_db
 
 
@@ -77,7 +78,7 @@ def test_without_a_limit_the_family_chooses_the_steps():
 
 
 def test_a_report_can_stop_training():
-    assert [c.step for c in fit(Gain(SCENARIO), answer=False, steps=80)] == [10]
+    assert [c.step for c in fit(Gain(SCENARIO), answer=False, steps=80)] == [8]
 
 
 def test_seconds_cover_preparing_checking_and_scoring_afterwards(clock):
@@ -87,25 +88,50 @@ def test_seconds_cover_preparing_checking_and_scoring_afterwards(clock):
     assert clock.now - 10 - checkpoints[-1].step < 10, "checking took over a tenth"
 
 
+def test_the_seconds_of_a_resumed_fit_count_towards_its_budget(clock):
+    states = []
+    first = fit(clock(SCENARIO), seconds=50, save=states.append)
+    later = fit(clock(SCENARIO), seconds=150, resume=states[-1])
+    assert later[0].step > first[-1].step
+    assert later[-1].seconds == pytest.approx(150, abs=1.5)
+    assert clock.now == pytest.approx(150, abs=1.5)
+
+
+def test_a_long_fit_saves_every_few_minutes(clock):
+    class Slow(clock):
+        def loss(self, example):
+            clock.now += 59
+            return super().loss(example)
+
+    times = [0.0]
+    fit(Slow(SCENARIO), steps=100, save=lambda _: times.append(clock.now))
+    assert np.diff(times).max() < 260, "a tenth of the budget takes 600 s"
+
+
 def test_a_third_of_the_time_trains_however_long_scoring_takes(clock):
     assert 25 <= fit(clock(SCENARIO), seconds=100, scored_afterwards=10**6)[-1].step <= 34
 
 
 def test_the_learning_rate_stays_positive_when_progress_recedes(monkeypatch):
-    rates, schedule = [], training._schedule
-    monkeypatch.setattr(training, "_schedule", lambda x: rates.append(schedule(x)) or rates[-1])
+    rates = []
+
+    def watched(done):
+        rates.append(training_clock.learning_rate_share(done))
+        return rates[-1]
+
+    monkeypatch.setattr(training, "learning_rate_share", watched)
     monkeypatch.setattr(training.Trainer, "_progress", lambda t: t.step / 20 + 0.6 * (t.step < 3))
     fit(Gain(SCENARIO))
     assert min(rates) > 0
 
 
-def test_stops_early_and_restores_the_best_weights():
+def test_a_fit_ends_with_its_best_weights():
     class Worsens(Gain):
         def loss(self, example):
             return self.forward(example.inputs).square().mean()
 
     full, first = Worsens(SCENARIO), Worsens(SCENARIO)
-    assert len(fit(full, steps=80)) == 5
+    fit(full, steps=80)
     fit(first, answer=False, steps=80)
     for name, tensor in full.tensors().items():
         np.testing.assert_array_equal(tensor, first.tensors()[name])
@@ -123,7 +149,7 @@ def test_phases_share_the_budget_and_freeze_the_rest():
                 )
 
     model = Phased(SCENARIO)
-    assert [c.step for c in fit(model, steps=80)] == list(range(30, 81, 10))
+    assert [c.step for c in fit(model, steps=80)] == list(range(24, 81, 8))
     (_, a0, b0), (step, a1, b1) = history
     assert (step, b1, model.network["a"].item()) == (20, b0, a1)
     assert a1 > a0
@@ -141,7 +167,7 @@ def test_seeds_differ_and_torch_keeps_its_own_state():
 
 
 def test_the_plain_loss_is_the_mean_squared_error():
-    model = Gain(SCENARIO, {"snr_weighting": 0})
+    model = Gain(SCENARIO, {"snr_weighting": 0, "guard": False})
     batch = TRAIN.draw(np.random.default_rng(0), 5)
     expected = np.mean(np.abs(model.estimate(batch.observation).channel - batch.truth) ** 2)
     assert model.loss(model.example(batch)).item() == pytest.approx(expected, rel=1e-4)

@@ -7,7 +7,7 @@ import torch
 from chanlab.errors import InputError
 from chanlab.estimators import Budget
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.neural import Trainer
+from chanlab.estimators.neural import Crop, Trainer
 from chanlab.estimators.pfm import Pfm
 from chanlab.estimators.pfm.backbone import Backbone
 from chanlab.radio import ChannelSet, Observation, Scenario, measure
@@ -85,7 +85,7 @@ def test_the_histories_of_training_come_from_earlier_pilots_alone(fitted):
     later = seen.values * np.array([1, -1j])[:, None, None, None]
     other = replace(batch, observation=Observation(later, seen.layout, seen.noise_var))
     histories = [
-        fitted._excerpt_and_history(fitted.example(each))[1]
+        fitted._history(replace(fitted.example(each), crop=Crop(slots=slice(1, 2))))
         for each in (batch, other, replace(batch, truth=0 * batch.truth))
     ]
     torch.testing.assert_close(histories[1], histories[0])

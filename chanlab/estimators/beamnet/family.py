@@ -3,22 +3,25 @@
 from pydantic import Field
 from torch import Tensor, nn
 
+from chanlab.estimators.bayes import Bayes
 from chanlab.estimators.beamnet.network import BeamNetwork
 from chanlab.estimators.beamnet.transforms import delays
-from chanlab.estimators.neural import Inputs, NeuralSettings
-from chanlab.estimators.neural.denoiser import PilotDenoiser
-from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace
-from chanlab.radio.arrays import Index
+from chanlab.estimators.neural import Inputs
+from chanlab.estimators.neural.denoiser import Band, DenoiserSettings, PilotDenoiser
+from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.scenario import Scenario
 
 _SHARED_PILOTS = "it forms beams, and so needs every antenna's pilots on the same subcarriers"
+# From this many antennas on, the network costs as much as `bayes`, and is worth blending with it.
+_LARGE_ARRAY = 64
 
 
-class BeamNetSettings(NeuralSettings):
+class BeamNetSettings(DenoiserSettings):
     learning_rate: float = Field(default=1e-2, gt=0)
     batch_size: int = Field(default=4, ge=1, le=4096)
     snr_weighting: float = Field(default=1.0, ge=0, le=1)
+    random_phase: bool = False  # the network turns with its input anyway
     width: int = Field(default=16, ge=1, le=512)
     stages: int = Field(default=2, ge=1, le=8)
     window: float = Field(default=2.0, gt=0, le=14)  # the longest delay, in cyclic prefixes
@@ -37,12 +40,22 @@ class BeamNet(PilotDenoiser):
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> SearchSpace:
-        return {
+        space: SearchSpace = {
             "width": Choice((8, 16, 32)),
             "stages": IntRange(1, 3),
             "window": FloatRange(0.5, 4, log=True),
             "learning_rate": FloatRange(3e-3, 3e-2, log=True),
         }
+        if cls.first_guess(scenario)["front_end"] == "bayes":
+            space["front_end"] = Choice(("ls", "bayes"))
+        return space
+
+    @classmethod
+    def first_guess(cls, scenario: Scenario) -> dict[str, Value]:
+        guess = super().first_guess(scenario)
+        if scenario.antennas.count >= _LARGE_ARRAY and Bayes.why_not(scenario) is None:
+            guess["front_end"] = "bayes"
+        return guess
 
     def unsupported_layout(self, layout: PilotLayout) -> str | None:
         symbols = len(self.scenario.pilots.symbols)
@@ -53,14 +66,22 @@ class BeamNet(PilotDenoiser):
     def build(self) -> nn.Module:
         layout, settings = self.scenario.layout(), self.settings
         symbols = len(layout.pilot_symbols)
-        return BeamNetwork(layout.array_shape, symbols, settings.width, settings.stages)
+        blends = settings.front_end != "ls"
+        return BeamNetwork(
+            layout.array_shape, symbols, settings.width, settings.stages, blends=blends
+        )
 
-    def denoise(self, pilots: Tensor, subcarriers: Index, inputs: Inputs) -> Tensor:
-        positions = tuple((subcarriers - subcarriers[0]).tolist())
-        window = delays(positions, self.settings.window, pilots.device)
-        deviation = inputs.noise_var.clamp(*inputs.noise_range).sqrt()[..., None, None, None, None]
-        # [batch * slot, polarisation, pilot_symbol, column, row, pilot, 2]
-        noisy = (pilots / deviation).flatten(0, 1).unflatten(1, inputs.layout.array_shape)
-        noisy = noisy.movedim(4, 2)
-        clean = self.network(noisy.flatten(1, 2), window).unflatten(1, noisy.shape[1:3])
-        return clean.movedim(2, 4).reshape(pilots.shape) * deviation
+    def denoise(self, band: Band, inputs: Inputs) -> Tensor:
+        positions = tuple((band.subcarriers - band.subcarriers[0]).tolist())
+        window = delays(positions, self.settings.window, band.pilots.device)
+        deviation = band.noise_var.clamp(*inputs.noise_range).sqrt()[..., None, None, None, None]
+
+        def on_array(values: Tensor) -> Tensor:
+            """[batch * slot, polarisation, pilot_symbol, column, row, pilot, 2]"""
+            by_element = (values / deviation).flatten(0, 1).unflatten(1, inputs.layout.array_shape)
+            return by_element.movedim(4, 2)
+
+        noisy = on_array(band.pilots)
+        front = None if self.front_end_name == "ls" else on_array(band.first).flatten(1, 2)
+        clean = self.network(noisy.flatten(1, 2), window, front).unflatten(1, noisy.shape[1:3])
+        return clean.movedim(2, 4).reshape(band.pilots.shape) * deviation

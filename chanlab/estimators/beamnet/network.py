@@ -40,8 +40,8 @@ class Gains(nn.Module):
         for weight in [self.last.weight, *(each.get_parameter("2.weight") for each in marginals)]:
             weight.data *= 0.3
 
-    def forward(self, powers: list[Tensor], delays: Delays) -> Tensor:
-        """Each view's [batch, look, beam, delay] to [batch, view * look, beam, delay, 1].
+    def forward(self, powers: list[Tensor], delays: Delays) -> tuple[Tensor, ...]:
+        """Each view's [batch, look, beam, delay] to as many of [batch, look, beam, delay, 1].
 
         The last view is the best one, and gives the blurred and the marginal powers.
         """
@@ -57,7 +57,8 @@ class Gains(nn.Module):
         by_delay = part["r"] + part["cr"] + self.delay(delays.features)
         hidden = self.local(local.movedim(1, -1).contiguous()).add_(by_beam).add_(by_delay).relu_()
         logits = self.last(self.hidden(hidden.flatten(0, 3)).relu_())
-        return logits.unflatten(0, hidden.shape[:4]).flatten(1, 2).movedim(-1, 1)[..., None]
+        logits = logits.unflatten(0, hidden.shape[:4]).flatten(1, 2).movedim(-1, 1)[..., None]
+        return logits.chunk(len(powers), dim=1)
 
 
 class Subspaces(nn.Module):
@@ -81,32 +82,52 @@ class BeamNetwork(nn.Module):
     looks: Tensor
     beams: Tensor
 
-    def __init__(self, array: tuple[int, int, int], symbols: int, width: int, stages: int) -> None:
+    def __init__(
+        self, array: tuple[int, int, int], symbols: int, width: int, stages: int, *, blends: bool
+    ) -> None:
+        """If it `blends`, each stage has a front end's estimate as one more view."""
         super().__init__()
         polarisations, columns, rows = self.array = array
         self.register_buffer("looks", transforms.looks(polarisations, symbols), persistent=False)
         self.register_buffer("beams", transforms.beams(columns, rows), persistent=False)
         beams = (transforms.beam_count(columns), transforms.beam_count(rows))
         looks = polarisations * symbols
-        self.first = Gains(1, looks, beams, width)
+        self.first = Gains(1 + blends, looks, beams, width)
         self.subspaces = nn.ModuleList(Subspaces() for _ in range(stages - 1))
-        self.later = nn.ModuleList(Gains(_VIEWS, looks, beams, width) for _ in range(stages - 1))
+        views = _VIEWS + blends
+        self.later = nn.ModuleList(Gains(views, looks, beams, width) for _ in range(stages - 1))
 
-    def forward(self, pilots: Tensor, delays: Delays) -> Tensor:
-        """[batch, polarisation * pilot_symbol, column, row, pilot, 2] to the same shape."""
+    def forward(self, pilots: Tensor, delays: Delays, front: Tensor | None = None) -> Tensor:
+        """[batch, polarisation * pilot_symbol, column, row, pilot, 2] to the same shape.
+
+        `front` is the front end's estimate of the pilots, for a network that blends.
+        """
         pilots = along(pilots, _LOOK, self.looks)
         noisy = along(pilots, _MODE, delays.modes)
         seen = self._to_bins(noisy, delays)
         power = self._power(seen, delays)
-        clean = self._from_bins(seen * _gain(self.first([power], delays) - 2, power), delays)
+        front_power = []
+        if front is not None:
+            front = along(along(front, _LOOK, self.looks), _MODE, delays.modes)
+            front = self._to_bins(front, delays)
+            front_power = [self._power(front, delays)]
+
+        def blended(own: Tensor, of_front: list[Tensor]) -> Tensor:
+            """Training starts from the mean of the two, whose errors are partly independent."""
+            if front is not None:
+                own = own + (0.5 + of_front[0]) * (front - own)
+            return self._from_bins(own, delays)
+
+        logit, *of_front = self.first([*front_power, power], delays)
+        clean = blended(seen * _gain(logit - 2, power), of_front)
         for subspaces, gains in zip(self.subspaces, self.later, strict=True):
             before = self._to_bins(clean, delays)
             low_rank = self._to_bins(subspaces(noisy, clean), delays)
             powers = [power, self._power(before, delays), self._power(low_rank, delays)]
-            logit, of_seen, of_before = gains(powers, delays).chunk(_VIEWS, dim=1)
+            logit, of_seen, of_before, *of_front = gains([*front_power, *powers], delays)
             # The weights add up to 1, so a bin on which the views agree is left as it is.
             mixed = low_rank + of_seen * (seen - low_rank) + (0.3 + of_before) * (before - low_rank)
-            clean = self._from_bins(mixed * _gain(logit + 1, powers[-1]), delays)
+            clean = blended(mixed * _gain(logit + 1, powers[-1]), of_front)
         rest = pilots - along(noisy, _MODE, delays.modes.mT)
         estimate = along(clean, _MODE, delays.modes.mT) + self._beyond(rest, delays)
         return along(estimate, _LOOK, self.looks.mT)

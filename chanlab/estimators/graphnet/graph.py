@@ -23,7 +23,8 @@ class Graph:
     antennas: list[int]
     pilots: Tensor  # the node of each pilot, [pilot]
     neighbours: Tensor  # indices into `pilots`, [node, neighbour]
-    adjacency: Tensor  # the same as a sparse matrix whose rows add up to 1, [node, pilot]
+    # The same as a sparse matrix whose rows add up to 1, [node, pilot], if the device has those.
+    adjacency: Tensor | None
 
 
 @lru_cache(maxsize=16)
@@ -39,7 +40,8 @@ def pilot_graphs(layout: PilotLayout, neighbours: int, device: torch.device) -> 
         _, nearest = KDTree(nodes[pilots]).query(nodes + _TIE_BREAK, k=list(ranks))
         heard = torch.tensor(np.sort(nearest, axis=1), device=device)
         sources = torch.tensor(pilots, device=device)
-        graphs.append(Graph(antennas, sources, heard, _mean_matrix(heard, len(pilots))))
+        adjacency = _mean_matrix(heard, len(pilots)) if device.type in ("cpu", "cuda") else None
+        graphs.append(Graph(antennas, sources, heard, adjacency))
     return graphs
 
 

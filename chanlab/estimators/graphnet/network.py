@@ -25,7 +25,7 @@ class PilotSage(SAGEConv):
 
     def forward(self, features: Tensor, graph: Graph) -> Tensor:
         sent = self.lin_l(features.index_select(0, graph.pilots))
-        if torch.onnx.is_in_onnx_export():  # ONNX has no sparse product
+        if graph.adjacency is None or torch.onnx.is_in_onnx_export():  # ONNX has no sparse product
             heard = sent[graph.neighbours].mean(dim=1)
         else:
             heard = self.propagate(graph.adjacency, x=(sent.flatten(1), None), size=None)

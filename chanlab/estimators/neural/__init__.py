@@ -1,7 +1,18 @@
-"""What the neural families share: a base class, its inputs and one training loop."""
+"""What the neural families share: a base class, its inputs, one training loop and one recipe."""
 
+from chanlab.estimators.neural.crop import Crop
 from chanlab.estimators.neural.estimator import NeuralEstimator, NeuralSettings
 from chanlab.estimators.neural.inputs import Example, Inputs
+from chanlab.estimators.neural.refiner import Refiner, RefinerSettings
 from chanlab.estimators.neural.training import Trainer
 
-__all__ = ["Example", "Inputs", "NeuralEstimator", "NeuralSettings", "Trainer"]
+__all__ = [
+    "Crop",
+    "Example",
+    "Inputs",
+    "NeuralEstimator",
+    "NeuralSettings",
+    "Refiner",
+    "RefinerSettings",
+    "Trainer",
+]

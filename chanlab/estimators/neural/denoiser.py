@@ -1,14 +1,17 @@
 """The base class of networks that clean the pilots, and leave the rest to linear interpolation."""
 
 from abc import abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from chanlab.estimators.interpolation import linear_interpolation
-from chanlab.estimators.neural.estimator import NeuralEstimator
+from chanlab.estimators.neural.crop import Crop
 from chanlab.estimators.neural.inputs import Inputs
+from chanlab.estimators.neural.refiner import Refiner, RefinerSettings
 from chanlab.radio.arrays import Index
 from chanlab.radio.layout import PilotLayout
 
@@ -16,45 +19,71 @@ from chanlab.radio.layout import PilotLayout
 _BAND_PILOTS = 144
 
 
-class PilotDenoiser(NeuralEstimator):
-    """Write `build` and `denoise`. One model takes any RB count."""
+class DenoiserSettings(RefinerSettings):
+    crop_subcarriers: int = Field(default=0, ge=0, le=0)  # each pilot is cleaned by all the others
+
+
+@dataclass(frozen=True)
+class Band:
+    """Some pilots. Values are [batch, slot, antenna, pilot_symbol, pilot, 2]."""
+
+    pilots: Tensor
+    first: Tensor  # the front end's estimate of them; from `ls`, the pilots themselves
+    noise_var: Tensor  # [batch, slot]
+    subcarriers: Index  # of the first antenna's pilots
+
+
+class PilotDenoiser(Refiner):
+    """Write `build` and `denoise`. One model takes any RB count.
+
+    What `denoise` changes at the pilots is interpolated, and added to the front end's estimate.
+    """
 
     @abstractmethod
-    def denoise(self, pilots: Tensor, subcarriers: Index, inputs: Inputs) -> Tensor:
-        """One band, [batch, slot, antenna, pilot_symbol, pilot, 2], to the same shape.
+    def denoise(self, band: Band, inputs: Inputs) -> Tensor:
+        """The channel at the band's pilots, in the shape of `band.pilots`."""
 
-        `subcarriers` are those of the first antenna's pilots in this band.
-        """
-
-    def forward(self, inputs: Inputs) -> Tensor:
-        return self.channel(inputs, np.arange(inputs.layout.antennas))
-
-    def channel(self, inputs: Inputs, antennas: Index) -> Tensor:
-        """As `forward`, from and for some antennas alone."""
-        pilots, subcarriers = inputs.pilots, inputs.layout.pilot_index[0]
-        if len(antennas) < inputs.layout.antennas:
-            pilots = pilots[:, :, antennas.tolist()]
-        count = len(subcarriers)
-        edges = np.linspace(0, count, -(-count // _BAND_PILOTS) + 1).astype(int).tolist()
-        bands = map(slice, edges, edges[1:])
-        clean = [self.denoise(pilots[..., band, :], subcarriers[band], inputs) for band in bands]
-        return _interpolate(torch.cat(clean, dim=-2), inputs, antennas)
+    def refine(self, inputs: Inputs, crop: Crop) -> Tensor:
+        layout = inputs.layout
+        antennas = np.arange(layout.antennas) if crop.antennas is None else np.array(crop.antennas)
+        pilots = crop.of(inputs.pilots)
+        if self.front_end_name == "ls":
+            return _interpolate(self._clean(pilots, pilots, inputs, crop), inputs, antennas)
+        grid = crop.within_slots(self.first_estimate(inputs, crop.slots))
+        first = _take(grid[:, :, :, list(layout.pilot_symbols)], layout.pilot_index[antennas, None])
+        change = self._clean(pilots, first, inputs, crop) - first
+        return grid + _interpolate(change, inputs, antennas)
 
     def unsupported_layout(self, layout: PilotLayout) -> str | None:
         if layout.array_shape != self.scenario.layout().array_shape:
             return "it takes only the array that it was trained on"
-        return None
+        return super().unsupported_layout(layout)
+
+    def _clean(self, pilots: Tensor, first: Tensor, inputs: Inputs, crop: Crop) -> Tensor:
+        subcarriers = inputs.layout.pilot_index[0]
+        noise_var = inputs.noise_var[:, crop.slots]
+        count = len(subcarriers)
+        edges = np.linspace(0, count, -(-count // _BAND_PILOTS) + 1).astype(int).tolist()
+        bands = [
+            Band(pilots[..., part, :], first[..., part, :], noise_var, subcarriers[part])
+            for part in map(slice, edges, edges[1:])
+        ]
+        clean = torch.cat([self.denoise(band, inputs) for band in bands], dim=-2)
+        return self.scaled(first, clean, inputs, crop.slots)
+
+
+def _take(values: Tensor, index: Index) -> Tensor:
+    """The places `index`, [antenna, 1, place], of [batch, slot, antenna, symbol, subcarrier, 2]."""
+    shape = (*values.shape[:-2], index.shape[-1], 2)
+    return values.gather(-2, torch.tensor(index[..., None], device=values.device).expand(shape))
 
 
 def _interpolate(pilots: Tensor, inputs: Inputs, antennas: Index) -> Tensor:
     """`estimators.interpolation`, with gradients."""
     layout, line = inputs.layout, linear_interpolation(inputs.layout)
     if pilots.shape[-2] < layout.subcarriers:
-        shape = (*pilots.shape[:-2], layout.subcarriers, 2)
-        left, right = (
-            pilots.gather(-2, torch.tensor(index, device=pilots.device).expand(shape))
-            for index in (line.left[antennas, None, :, None], line.right[antennas, None, :, None])
-        )
+        left = _take(pilots, line.left[antennas, None])
+        right = _take(pilots, line.right[antennas, None])
         pilots = left + inputs.tensor(line.right_weight[antennas, None, :, None]) * (right - left)
     if pilots.shape[-3] < layout.symbols:
         pilots = (inputs.tensor(line.in_time) @ pilots.flatten(-2)).unflatten(-1, (-1, 2))

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from math import prod
 from time import perf_counter
 from typing import Any, ClassVar
@@ -13,11 +14,15 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from chanlab.errors import InputError
-from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
+from chanlab.estimators.base import AnyEstimator, Budget, Estimator, Hyperparameters, Tensors
+from chanlab.estimators.memo import remembered
 from chanlab.estimators.neural.calibration import Calibration, channel_power
+from chanlab.estimators.neural.devices import CPU, find_device, seeded
 from chanlab.estimators.neural.inputs import Example, Inputs
+from chanlab.estimators.neural.state import TrainingState
 from chanlab.estimators.neural.training import Trainer
 from chanlab.estimators.neural.validation import error_floor
+from chanlab.estimators.neural.weights import load_weights, weights_of
 from chanlab.estimators.space import Value
 from chanlab.radio.arrays import Complex, Real, from_db
 from chanlab.radio.channel_set import Batch, ChannelSet
@@ -25,6 +30,10 @@ from chanlab.radio.observation import Observation
 from chanlab.radio.scenario import Scenario
 
 _NETWORK = "network."
+# A front end may take this share of a budget's seconds. A short trial gives it more, since the
+# trial keeps it however long it is trained later.
+_FRONT_END_SHARE = 1 / 3
+_LEAST_FRONT_END_S = 30.0
 
 
 class NeuralSettings(Hyperparameters):
@@ -47,10 +56,10 @@ class NeuralEstimator(Estimator):
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
         super().__init__(scenario, settings)
-        self.device = torch.device("cpu")
+        self.device = CPU
         self.calibration = Calibration.uninformed()
         self._error_floor = 0.0
-        with _seeded(0, self.device):
+        with seeded(0, self.device):
             self.network: Any = self.build().eval()
 
     @abstractmethod
@@ -62,7 +71,17 @@ class NeuralEstimator(Estimator):
         """The channel in the units of `inputs`, [batch, slot, antenna, symbol, subcarrier, 2]."""
 
     def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
-        """Fit whatever the network builds on, such as a linear front end."""
+        """Whatever else has to precede training. A resumed fit calls it too, and then restores
+        the network: what only changes the network can be left out if `budget.resume` is set.
+        """
+
+    def linear_parts(self) -> Mapping[str, AnyEstimator]:
+        """Models that are fitted before the network, by name. The training state holds them."""
+        return {}
+
+    def draw_example(self, train: ChannelSet, rng: np.random.Generator, size: int) -> Example:
+        """`size` training trajectories with fresh noise. Another thread may call it."""
+        return self.example(train.draw(rng, size))
 
     def loss(self, example: Example) -> Tensor:
         return example.error(self.forward(example.inputs))
@@ -78,17 +97,27 @@ class NeuralEstimator(Estimator):
                 f"{self.name} needs training and validation trajectories, and has "
                 f"{len(train)} and {len(validation)}: use a larger dataset"
             )
-        device = _find_device(budget.device)
+        device = find_device(budget.device)
+        resumed = None
+        if budget.resume is not None:
+            resumed = TrainingState.from_bytes(budget.resume)
+            resumed.check(self.name, self.settings.model_dump(mode="json"))
         self._error_floor = error_floor(train)
-        with _seeded(budget.seed, device):
+        self._fit_linear_parts(train, validation, budget.seconds, resumed)
+        with seeded(budget.seed, device):
             self.network = self.build().eval()
             self.prepare(train, validation, budget)
-            trainer = Trainer(self, train, validation, budget, started)
-            self._move(device)
-            try:
-                self.teach(trainer)
-            finally:
-                self._move(torch.device("cpu"))  # models are timed and served on the CPU
+            with self.on_device(budget.device):
+                self.teach(Trainer(self, train, validation, budget, started, resumed))
+
+    @contextmanager
+    def on_device(self, name: str) -> Iterator[None]:
+        before = self.device  # the CPU, where models are timed and served, unless this is nested
+        try:
+            self._move(find_device(name))
+            yield
+        finally:
+            self._move(before)
 
     def inputs(self, observation: Observation) -> Inputs:
         # Up to 5 dB past the scenario's highest SNR, since fading moves each slot's own.
@@ -141,42 +170,47 @@ class NeuralEstimator(Estimator):
         return sum(p.numel() for p in self.network.parameters() if p.requires_grad)
 
     def tensors(self) -> Tensors:
-        state = self.network.state_dict()
-        weights = {_NETWORK + name: tensor.cpu().numpy().copy() for name, tensor in state.items()}
+        weights = {_NETWORK + name: array for name, array in weights_of(self.network).items()}
         return weights | {"calibration": self.calibration.knots}
 
     def load_tensors(self, tensors: Tensors) -> None:
-        state = {
-            name.removeprefix(_NETWORK): torch.tensor(tensor)
-            for name, tensor in tensors.items()
-            if name.startswith(_NETWORK)
-        }
         try:
-            self.network.load_state_dict(state)
+            load_weights(self.network, named_under(_NETWORK, tensors))
             self.calibration = Calibration(tensors["calibration"])
         except (RuntimeError, KeyError) as error:
             cause = " ".join(str(error).split())[:200]
             raise InputError(f"the weights do not fit {self.name}'s settings: {cause}") from None
+
+    def _fit_linear_parts(
+        self,
+        train: ChannelSet,
+        validation: ChannelSet,
+        seconds: float | None,
+        resumed: TrainingState | None,
+    ) -> None:
+        if seconds is not None:
+            seconds = max(seconds * _FRONT_END_SHARE, _LEAST_FRONT_END_S)
+        budget = Budget(seconds=seconds)  # with one seed, so that a sweep's trials share the fit
+        for name, part in self.linear_parts().items():
+            if resumed:
+                part.load_tensors(resumed.groups[name])
+            elif part.learns:
+                what = (type(part), part.settings, seconds)
+                learn = partial(_learned, part, train, validation, budget)
+                part.load_tensors(remembered(what, [train, validation], learn))
 
     def _move(self, device: torch.device) -> None:
         self.device = device
         self.network.to(device).eval()
 
 
-def _find_device(name: str) -> torch.device:
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError) as error:  # a build without CUDA asserts
-        cause = str(error).splitlines()[0][:120]
-        raise InputError(f"cannot train on the device {name!r} ({cause}): use 'cpu'") from None
+def named_under(prefix: str, tensors: Tensors) -> Tensors:
+    """The tensors whose names begin with `prefix`, by the rest of their names."""
+    return {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
 
 
-@contextmanager
-def _seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's generators, and put them back as they were for the rest of the process."""
-    gpus = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(gpus, device_type="cuda"):
-        torch.default_generator.manual_seed(seed)
-        for gpu in gpus:
-            torch.cuda.default_generators[gpu.index].manual_seed(seed)
-        yield
+def _learned(
+    model: AnyEstimator, train: ChannelSet, validation: ChannelSet, budget: Budget
+) -> Tensors:
+    model.fit(train, validation, budget)
+    return model.tensors()

@@ -12,10 +12,13 @@ from torch import Tensor
 
 from chanlab.estimators.base import Estimator
 from chanlab.estimators.interpolation import linear_interpolation
+from chanlab.estimators.neural.crop import WHOLE, Crop
 from chanlab.radio.arrays import Complex, Real, expand
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.noise import pilot_power, running_mean
 from chanlab.radio.observation import Observation
+
+_LEAST_ERROR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -66,11 +69,15 @@ class Inputs:
 
     def filtered(self, front_end: Estimator, slots: slice = slice(None)) -> Tensor:
         """Another model's estimate from the pilots of these slots alone, as `interpolated`."""
-        seen = self.observation
-        assert seen.noise_var is not None
-        part = Observation(seen.values[:, slots], seen.layout, seen.noise_var[:, slots])
-        channel = torch.view_as_real(torch.from_numpy(front_end.estimate(part).channel))
-        return channel.to(self.device) / self.scale[:, slots, None, None, None, None]
+        key = (id(front_end), slots.indices(self.power.shape[1]))
+        if key not in self._filtered:
+            seen = self.observation
+            assert seen.noise_var is not None
+            part = Observation(seen.values[:, slots], seen.layout, seen.noise_var[:, slots])
+            channel = torch.view_as_real(torch.from_numpy(front_end.estimate(part).channel))
+            scale = self.scale[:, slots, None, None, None, None]
+            self._filtered[key] = (front_end, channel.to(self.device) / scale)
+        return self._filtered[key][1]
 
     def tensor(self, values: Real) -> Tensor:
         return torch.tensor(values, dtype=torch.float32, device=self.device)
@@ -87,6 +94,11 @@ class Inputs:
         gain = np.sqrt(self.power).astype(np.float32)
         return parts.view(np.complex64)[..., 0] * expand(gain, values.ndim - 1)
 
+    @cached_property
+    def _filtered(self) -> dict[object, tuple[Estimator, Tensor]]:
+        """Each estimate is kept with its model, whose `id` is in the key and must not be reused."""
+        return {}
+
     @property
     def _divisor(self) -> Real:
         return np.where(self.power > 0, self.power, 1.0)
@@ -99,11 +111,18 @@ class Example:
     inputs: Inputs
     truth: Tensor  # [batch, slot, antenna, symbol, subcarrier, 2], in the units of `inputs`
     weight: Tensor  # [batch, slot]: undoes the scaling, and weights by SNR
+    crop: Crop = WHOLE  # the part that this step learns from
+    rms: bool = False  # whether each slot counts by its RMS error, so hard ones drown out no others
 
     def error(self, channel: Tensor, band: slice = slice(None)) -> Tensor:
-        """The weighted mean squared error of an estimate of `truth`, or of a `band` of it."""
-        squares = (channel - self.truth[..., band, :]).square()
+        """The weighted mean squared error of an estimate of the crop, or of a `band` of it."""
+        squares = (channel - self.crop.of(self.truth)[..., band, :]).square()
         layout = self.inputs.layout
         if layout.unused_subcarriers:
-            squares = squares * self.inputs.tensor(layout.used[band, None] / layout.used.mean())
-        return 2 * (squares.flatten(2).mean(dim=2) * self.weight).mean()
+            used = layout.used[self.crop.band][band, None]
+            squares = squares * self.inputs.tensor(used / layout.used.mean())
+        by_slot = squares.flatten(2).mean(dim=2)
+        weight = self.weight[:, self.crop.slots]
+        if self.rms:  # dividing a squared error by its root gives the gradient of that root
+            weight = weight * (by_slot.detach() + _LEAST_ERROR).rsqrt()
+        return 2 * (by_slot * weight).mean()

@@ -1,48 +1,186 @@
-"""The base class of networks that build on an LMMSE estimate."""
+"""The one recipe of the networks that refine an estimate: front end, crops, phase, scale, loss."""
 
+import json
 from abc import abstractmethod
 from collections.abc import Mapping
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar, Literal
 
-from chanlab.estimators.base import WITHOUT_STAGES, Budget, Tensors
-from chanlab.estimators.lmmse import Lmmse
-from chanlab.estimators.neural.estimator import NeuralEstimator
+import numpy as np
+from pydantic import Field
+from torch import Tensor
+
+from chanlab.estimators.base import WITHOUT_STAGES, AnyEstimator, Hyperparameters, Tensors
+from chanlab.estimators.families import find_family
+from chanlab.estimators.neural.crop import WHOLE, Crop, random_band, random_slots
+from chanlab.estimators.neural.estimator import NeuralEstimator, NeuralSettings, named_under
+from chanlab.estimators.neural.inputs import Example, Inputs
 from chanlab.estimators.space import Value
-from chanlab.radio.arrays import Real
-from chanlab.radio.channel_set import ChannelSet
+from chanlab.radio.arrays import Real, expand
+from chanlab.radio.channel_set import Batch, ChannelSet
+from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Observation
-from chanlab.radio.scenario import Scenario
 
-_PREFIX = "lmmse."
+FrontEnd = Literal["ls", "lmmse", "bayes"]
+LmmseForm = Literal["joint", "time-frequency"]
+
+_FRONT_END_SETTINGS = "front_end_settings"
+
+# What every paper does: the plain mean squared error on the channels as they are.
+PLAIN_RECIPE: Mapping[str, Value] = {
+    **WITHOUT_STAGES,
+    "snr_weighting": 0.0,
+    "random_phase": False,
+    "scale_residual": False,
+    "rms_loss": False,
+}
 
 
-class LmmseRefiner(NeuralEstimator):
-    """`front_end` is fitted before the network, stored with it, and estimates the noise."""
+class RefinerSettings(NeuralSettings):
+    front_end: FrontEnd = "ls"  # the family whose estimate the network refines
+    lmmse_form: LmmseForm = "joint"  # where that is lmmse
+    # A step learns from this many consecutive slots and subcarriers; 0 takes them all.
+    crop_slots: int = Field(default=0, ge=0)
+    crop_subcarriers: int = Field(default=0, ge=0)
+    random_phase: bool = True  # each training trajectory is turned by a phase of its own
+    scale_residual: bool = False  # the correction is in units of the noise's standard deviation
+    rms_loss: bool = False  # each slot counts by its RMS error, so hard ones drown out no others
 
-    def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
-        super().__init__(scenario, settings)
-        self.front_end = Lmmse(scenario, {**WITHOUT_STAGES, "form": self.lmmse_form()})
+
+class Refiner(NeuralEstimator):
+    """Write `build` and `refine`.
+
+    `front_end` is fitted before the network, is stored with it, and estimates the noise.
+    """
+
+    Settings: ClassVar[type[Hyperparameters]] = RefinerSettings
+    former_settings: ClassVar[Mapping[str, Value]] = {
+        "front_end": "ls",
+        "random_phase": False,
+        "scale_residual": False,
+        "rms_loss": False,
+    }
+
+    @cached_property
+    def front_end(self) -> AnyEstimator:
+        chosen = dict(WITHOUT_STAGES)
+        if self.settings.front_end == "lmmse":
+            chosen["form"] = self.settings.lmmse_form
+        return find_family(self.settings.front_end)(self.scenario, chosen)
+
+    @property
+    def history(self) -> int:
+        """How many past slots the front end uses."""
+        settings = self.front_end.settings
+        return (
+            getattr(settings, "history", 0) if getattr(settings, "form", "joint") == "joint" else 0
+        )
 
     @abstractmethod
-    def lmmse_form(self) -> str:
-        """The front end's setting `form`."""
+    def refine(self, inputs: Inputs, crop: Crop) -> Tensor:
+        """As `forward`, for the part `crop` of the channel. It starts from `first_estimate`."""
 
-    def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
-        self.front_end.fit(train, validation, budget)
+    def forward(self, inputs: Inputs) -> Tensor:
+        return self.refine(inputs, WHOLE)
+
+    def loss(self, example: Example) -> Tensor:
+        return example.error(self.refine(example.inputs, example.crop))
+
+    def first_estimate(self, inputs: Inputs, slots: slice) -> Tensor:
+        """The front end's, for some slots, [batch, slot, antenna, symbol, subcarrier, 2]."""
+        if self.front_end_name == "ls":
+            return inputs.interpolated[:, slots]
+        start = slots.start or 0
+        earlier = min(start, self.history)
+        return inputs.filtered(self.front_end, slice(start - earlier, slots.stop))[:, earlier:]
+
+    def slots_read(self, slots: slice) -> slice:
+        """The slots whose first estimate `refine` reads, to give these."""
+        return slots
+
+    def residual_unit(self, inputs: Inputs, slots: slice) -> Tensor:
+        """The unit of a scaled correction, [batch, slot, 1, 1, 1, 1].
+
+        A first estimate's error shrinks with the noise, so in this unit it has about the same size
+        at every SNR.
+        """
+        deviation = inputs.noise_var[:, slots].clamp(*inputs.noise_range).sqrt()
+        return deviation[:, :, None, None, None, None]
+
+    def scaled(self, first: Tensor, refined: Tensor, inputs: Inputs, slots: slice) -> Tensor:
+        """What the network made of `first`, with the difference scaled if the settings say so."""
+        if not self.settings.scale_residual:
+            return refined
+        return first + self.residual_unit(inputs, slots) * (refined - first)
+
+    def draw_crop(self, rng: np.random.Generator, slots: int, layout: PilotLayout) -> Crop:
+        return Crop(
+            random_slots(rng, self.settings.crop_slots, slots),
+            random_band(rng, self.settings.crop_subcarriers, layout.subcarriers),
+        )
+
+    def draw_example(self, train: ChannelSet, rng: np.random.Generator, size: int) -> Example:
+        batch = train.draw(rng, size)
+        if self.settings.random_phase:
+            batch = _turned(batch, rng.uniform(0, 2 * np.pi, size))
+        crop = self.draw_crop(rng, batch.truth.shape[1], batch.observation.layout)
+        example = replace(self.example(batch), crop=crop)
+        if self.front_end_name != "ls":  # `inputs` keeps it, so that it too is prepared ahead
+            self.first_estimate(example.inputs, self.slots_read(crop.slots))
+        return example
+
+    def example(self, batch: Batch) -> Example:
+        return replace(super().example(batch), rms=self.settings.rms_loss)
+
+    def linear_parts(self) -> Mapping[str, AnyEstimator]:
+        return {self.front_end.name: self.front_end}
+
+    @property
+    def front_end_name(self) -> str:
+        return self.front_end.name
+
+    def front_end_model(self) -> AnyEstimator:
+        model = copy(self.front_end)
+        if self.front_end_name == "ls":
+            model = find_family("ls")(self.scenario)
+        stages = {name: getattr(self.settings, name) for name in WITHOUT_STAGES}
+        model.settings = model.settings.model_copy(update=stages)
+        model.usual_offsets = self.usual_offsets
+        return model
+
+    def unsupported_layout(self, layout: PilotLayout) -> str | None:
+        return self.front_end.unsupported_layout(layout)
 
     def estimate_noise(self, observation: Observation) -> Real:
         return self.front_end.estimate_noise(observation)
 
     @property
     def parameters(self) -> int:
-        """The network's weights and the LMMSE's covariances."""
+        """The network's weights, and what the front end has learned."""
         return super().parameters + self.front_end.parameters
 
     def tensors(self) -> Tensors:
-        covariances = {_PREFIX + name: t for name, t in self.front_end.tensors().items()}
-        return super().tensors() | covariances
+        front_end = self.front_end
+        learned = {f"{front_end.name}.{name}": t for name, t in front_end.tensors().items()}
+        if learned:  # its settings are a first guess, which a later release may change
+            text = front_end.settings.model_dump_json()
+            learned[_FRONT_END_SETTINGS] = np.frombuffer(text.encode(), np.uint8)
+        return super().tensors() | learned
 
     def load_tensors(self, tensors: Tensors) -> None:
         super().load_tensors(tensors)
-        self.front_end.load_tensors(
-            {k.removeprefix(_PREFIX): t for k, t in tensors.items() if k.startswith(_PREFIX)}
-        )
+        if _FRONT_END_SETTINGS in tensors:
+            family = type(self.front_end)
+            stored = json.loads(tensors[_FRONT_END_SETTINGS].tobytes())
+            self.front_end = family(self.scenario, {**family.former_settings, **stored})
+        self.front_end.load_tensors(named_under(f"{self.front_end.name}.", tensors))
+
+
+def _turned(batch: Batch, angles: Real) -> Batch:
+    """Each trajectory and its noise turned by an angle, which leaves them as likely as before."""
+    seen = batch.observation
+    phases = expand(np.exp(1j * angles).astype(np.complex64), batch.truth.ndim)
+    observation = Observation(seen.values * phases, seen.layout, seen.noise_var)
+    return replace(batch, observation=observation, truth=batch.truth * phases)

@@ -1,39 +1,51 @@
-"""The one training loop: AdamW, warm-up and cosine decay, checkpoints and early stopping."""
+"""The one training loop: AdamW, checkpoints, and a state from which it continues."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from time import perf_counter
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim import AdamW
 
 from chanlab.errors import InputError
-from chanlab.estimators.base import Budget, Checkpoint
+from chanlab.estimators.base import AnyEstimator, Budget, Checkpoint, Tensors
+from chanlab.estimators.neural import batches
 from chanlab.estimators.neural.calibration import Calibration
+from chanlab.estimators.neural.clock import Clock, learning_rate_share
+from chanlab.estimators.neural.devices import batch_bytes, seed_torch
 from chanlab.estimators.neural.inputs import Example
-from chanlab.estimators.neural.validation import ValidationSample
+from chanlab.estimators.neural.state import Position, TrainingState
+from chanlab.estimators.neural.validation import Validator
+from chanlab.estimators.neural.weights import load_moments, load_weights, moments_of, weights_of
 from chanlab.radio.channel_set import ChannelSet
+from chanlab.radio.observation import Estimate, Observation
 
-if TYPE_CHECKING:
-    from chanlab.estimators.neural.estimator import NeuralEstimator
+Loss = Callable[[Example], Tensor]
 
-_CHECKPOINTS = 8
-_PATIENCE = 4  # checkpoints without a new best
-_VALIDATION_SHARE = 0.08  # of the budget
-_LEAST_TRAINING_SHARE = 1 / 3  # of `Budget.seconds`, however long scoring will take
-_WARM_UP = 0.05  # of a phase
-_STEP_COST = 3  # a training step costs about this many forward passes
+_SAVES = 10  # in a budget, at least
+_LONGEST_UNSAVED_S = 180
+_ROUNDING = 1e-9  # of shares of the budget
 
 
-@dataclass(frozen=True)
-class _Best:
-    nmse_db: float
-    weights: dict[str, Tensor]
+class Trainee(Protocol):
+    """What the loop needs of a `NeuralEstimator`."""
+
+    name: ClassVar[str]
+    default_steps: ClassVar[int]
+    settings: Any
+    network: Any
+    device: torch.device
     calibration: Calibration
+
+    def estimate(self, observation: Observation) -> Estimate: ...
+
+    def draw_example(self, train: ChannelSet, rng: np.random.Generator, size: int) -> Example: ...
+
+    def linear_parts(self) -> Mapping[str, AnyEstimator]: ...
 
 
 class Trainer:
@@ -41,39 +53,42 @@ class Trainer:
 
     def __init__(
         self,
-        model: "NeuralEstimator",
+        model: Trainee,
         train: ChannelSet,
         validation: ChannelSet,
         budget: Budget,
         started: float,
+        resumed: TrainingState | None = None,
     ) -> None:
         """`started` is the `perf_counter` from which `budget.seconds` counts."""
-        self.model, self.train, self.budget = model, train, budget
-        self.rng = np.random.default_rng(budget.seed)
-        self.step = 0
-        self._steps = budget.steps
         if budget.steps is None and budget.seconds is None:
-            self._steps = model.default_steps
-        self._spent = 0.0  # the shares of the phases so far
+            budget = replace(budget, steps=model.default_steps)
+        self.model = model
+        self.train = train
+        self.budget = budget
+        self.rng = np.random.default_rng(budget.seed)
+        self._resumed = resumed  # until the phase that continues it has begun
+        self._position = replace(resumed.position) if resumed else Position()
+        self._probe = model.draw_example(train, np.random.default_rng(0), 1)  # shows a step's cost
+        cropped = self._probe.crop.of(self._probe.truth).numel() / self._probe.truth.numel()
+        step_size = model.settings.batch_size * cropped
+        earlier = resumed.plan if resumed else None
+        self._validator = Validator(model.estimate, validation, budget, step_size, earlier)
+        self._clock = Clock(self._position, started)
+        self._phase = -1
+        self._phase_end = 0.0  # as a share of the budget
         self._stopped = False
-        self._best: _Best | None = None
+        self._best: Tensors = {}
+        self._best_calibration = model.calibration
 
-        affordable = math.inf  # observations that could be estimated with the whole budget
-        self._seconds_per_estimate = 0.0
-        if self._steps is not None:
-            affordable = self._steps * model.settings.batch_size * _STEP_COST
-        if budget.seconds is not None:
-            self._seconds_per_estimate = _time_one_estimate(model, validation)
-            affordable = min(affordable, budget.seconds / self._seconds_per_estimate)
-        size = affordable * _VALIDATION_SHARE / _CHECKPOINTS
-        self._sample = ValidationSample.of(validation, size)
-        # Where even the smallest sample is too dear, there are fewer checkpoints.
-        self._checkpoints = int(np.clip(_CHECKPOINTS * size / len(self._sample), 2, _CHECKPOINTS))
-        self._started, self._ready = started, perf_counter()
+    @property
+    def step(self) -> int:
+        """The optimiser steps so far."""
+        return self._position.step
 
     def run(
         self,
-        loss: Callable[[Example], Tensor],
+        loss: Loss,
         *,
         share: float = 1.0,
         parameters: Iterable[nn.Parameter] | None = None,
@@ -86,77 +101,175 @@ class Trainer:
 
         The shares of a fit add up to 1. All but `parameters` are frozen meanwhile. A phase whose
         loss is not about the final estimate sets `validate` to False, and keeps its last weights.
-        `draw` replaces the default batches, for example by crops; it should use `self.rng`.
+        `draw` replaces the default batches; all that is random in it must come from `self.rng`.
+
+        A resumed fit passes over the phases that are behind it.
         """
-        if self._stopped:
+        self._phase += 1
+        self._phase_end = min(self._phase_end + share, 1.0)
+        if self._stopped or self._is_behind(validate):
             return
-        network, settings = self.model.network, self.model.settings
+        network = self.model.network
+        settings = self.model.settings
         if parameters is None:
             parameters = (p for p in network.parameters() if p.requires_grad)
         trained = list(parameters)
         peak = learning_rate or settings.learning_rate
-        decay = settings.weight_decay if weight_decay is None else weight_decay
-        optimiser = torch.optim.AdamW(
-            trained, peak, betas=(0.9, 0.99), weight_decay=decay, fused=True
+        optimiser = AdamW(
+            trained,
+            peak,
+            betas=(0.9, 0.99),
+            weight_decay=settings.weight_decay if weight_decay is None else weight_decay,
+            fused=self.model.device.type in ("cpu", "cuda"),
         )
-        begin, end = self._progress(), min(self._spent + share, 1.0)
-        self._spent = end
-        length = max(end - begin, 1e-9)
-        checkpoints = max(1, round(self._checkpoints * share))
-        done, passed, stale, losses = 0.0, 0, 0, []
+        self._begin_phase(optimiser)
+        position = self._position
         with _only(trained, network):
-            while done < 1 and stale < _PATIENCE and not self._stopped:
-                network.train()
-                value = loss((draw or self.draw)())
-                losses.append(self._finite(value.item(), "the training loss"))
-                optimiser.zero_grad()
-                value.backward()
-                nn.utils.clip_grad_norm_(trained, 1.0, foreach=True)
-                self.step += 1
-                # Never backwards, though `_progress` recedes when scoring turns out to be quicker.
-                reached = (self._progress() - begin) / length + 1e-9
-                before, done = done, min(max(reached, done), 1.0)
-                optimiser.param_groups[0]["lr"] = peak * _schedule((before + done) / 2)
-                optimiser.step()
-                if validate and int(done * checkpoints) > passed:
-                    passed = int(done * checkpoints)
-                    stale = 0 if self._check(float(np.mean(losses))) else stale + 1
-                    losses = []
+            sizes = [settings.batch_size] if draw else self._part_sizes(loss)
+            with closing(self._examples(draw, sizes)) as examples:
+                while position.done < 1 and not self._stopped:
+                    optimiser.zero_grad()
+                    self._add_gradients(loss, examples, sizes)
+                    nn.utils.clip_grad_norm_(trained, 1.0)
+                    before = position.done
+                    self._advance()
+                    rate = peak * learning_rate_share((before + position.done) / 2)
+                    optimiser.param_groups[0]["lr"] = rate
+                    optimiser.step()
+                    self._after_step(before, optimiser, validate)
         network.eval()
         if validate and self._best:
-            network.load_state_dict(self._best.weights)
-            self.model.calibration = self._best.calibration
+            load_weights(network, self._best)
+            self.model.calibration = self._best_calibration
 
     def draw(self) -> Example:
         """A batch of training trajectories with fresh noise."""
-        return self.model.example(self.train.draw(self.rng, self.model.settings.batch_size))
+        return self.model.draw_example(self.train, self.rng, self.model.settings.batch_size)
+
+    def _is_behind(self, validate: bool) -> bool:
+        """A larger budget takes an earlier phase up again, unless that only prepared the others."""
+        if self._resumed is None or self._phase == self._resumed.position.phase:
+            return False
+        same_budget = self._resumed.plan == self._validator.plan
+        return same_budget or not validate or self._progress() + _ROUNDING >= self._phase_end
+
+    def _begin_phase(self, optimiser: AdamW) -> None:
+        position = self._position
+        state = self._resumed
+        self._resumed = None
+        if state:
+            self._restore(state, optimiser)
+            if state.plan == self._validator.plan:
+                return
+        position.phase = self._phase
+        position.begin = self._progress()
+        # A new phase takes at least one step. A resumed one may have spent its budget already.
+        position.done = 1.0 if state and position.begin + _ROUNDING >= self._phase_end else 0.0
+        position.losses = []
+
+    def _restore(self, state: TrainingState, optimiser: AdamW) -> None:
+        network = self.model.network
+        self._best = state.groups["best"]
+        self._best_calibration = Calibration(state.groups["calibration"]["knots"])
+        if self._best and state.plan != self._validator.plan:
+            load_weights(network.eval(), self._best)  # to be scored as its rivals will be
+            self._position.best_nmse_db, self._best_calibration = self._validator.score()
+        load_weights(network, state.groups["weights"])
+        if self._phase == state.position.phase:
+            load_moments(optimiser, state.groups["optimiser"])
+
+    def _part_sizes(self, loss: Loss) -> list[int]:
+        model = self.model
+        model.network.eval()  # so that this changes no batch statistics
+        seed_torch(0, model.device)
+        needed = batches.bytes_to_train(loss, self._probe)
+        return batches.part_sizes(model.settings.batch_size, needed, batch_bytes(model.device))
+
+    def _examples(
+        self, draw: Callable[[], Example] | None, sizes: list[int]
+    ) -> Generator[Example, None, None]:
+        def part(size: int) -> Example:
+            return draw() if draw else self.model.draw_example(self.train, self.rng, size)
+
+        examples = batches.examples(part, sizes, self.rng, self.budget.seed, self.step)
+        return batches.ahead(examples) if batches.draws_ahead(self.model.device) else examples
+
+    def _add_gradients(self, loss: Loss, examples: Iterator[Example], sizes: list[int]) -> None:
+        """Those of the mean loss over one batch, which comes in parts of these sizes."""
+        self.model.network.train()
+        seed_torch(hash((self.budget.seed, self.step)), self.model.device)
+        total = 0.0
+        for size in sizes:
+            value = loss(next(examples)) * (size / sum(sizes))
+            value.backward()
+            total += value.item()
+        self._position.losses.append(self._finite(total, "the training loss"))
+
+    def _advance(self) -> None:
+        position = self._position
+        position.step += 1
+        length = self._phase_end - position.begin
+        reached = (self._progress() - position.begin) / length if length > _ROUNDING else 1.0
+        # Never backwards, though `_progress` recedes when scoring turns out to be quicker.
+        position.done = min(max(reached + _ROUNDING, position.done), 1.0)
 
     def _progress(self) -> float:
         """The share that is spent of whichever runs out first, steps or seconds."""
-        by_steps = 0.0 if self._steps is None else self.step / max(self._steps, 1)
-        if (seconds := self.budget.seconds) is None:
+        steps = self.budget.steps
+        by_steps = 0.0 if steps is None else self.step / max(steps, 1)
+        if self.budget.seconds is None:
             return by_steps
-        afterwards = self.budget.scored_afterwards * len(self.train.scenario.snr_db)
-        reserve = (afterwards + len(self._sample)) * self._seconds_per_estimate
-        left = seconds - (self._ready - self._started) - reserve
-        allowed = max(left, seconds * _LEAST_TRAINING_SHARE, 1e-9)
-        return max(by_steps, (perf_counter() - self._ready) / allowed)
+        return max(by_steps, self._clock.share_of(self.budget.seconds, self._validator.reserve_s))
 
-    def _check(self, train_loss: float) -> bool:
-        """Score and report the weights as they are; True if they are the best so far."""
+    def _after_step(self, done_before: float, optimiser: AdamW, validate: bool) -> None:
+        """Validate, save and report, each if it is due."""
+        position = self._position
+        length = self._phase_end - position.begin
+        before = position.begin + length * done_before
+        now = position.begin + length * position.done
+
+        def passed_one_of(marks: int) -> bool:
+            crossed = int(now * marks + _ROUNDING) > int(before * marks + _ROUNDING)
+            return crossed or position.done == 1
+
+        checkpoint = None
+        if validate and passed_one_of(self._validator.plan.checkpoints):
+            checkpoint = self._check(now)
+        overdue = self._clock.seconds - position.seconds > _LONGEST_UNSAVED_S
+        if checkpoint or overdue or passed_one_of(_SAVES):
+            self._save(optimiser)
+        if checkpoint and self.budget.report:
+            self._stopped = self.budget.report(checkpoint) is False
+
+    def _check(self, progress: float) -> Checkpoint:
+        """Score the weights as they are, and keep them if they are the best so far."""
+        position = self._position
         network = self.model.network.eval()
-        progress, start = min(self._progress(), 1.0), perf_counter()
-        nmse_db, calibration = self._sample.score(self.model.estimate)
+        nmse_db, calibration = self._validator.score()
         self._finite(nmse_db, "the validation error")
-        if self.model.device.type == "cpu":  # where the model will be scored
-            self._seconds_per_estimate = (perf_counter() - start) / len(self._sample)
-        if report := self.budget.report:
-            self._stopped = report(Checkpoint(self.step, progress, train_loss, nmse_db)) is False
-        if self._best and nmse_db >= self._best.nmse_db:
-            return False
-        weights = {name: tensor.clone() for name, tensor in network.state_dict().items()}
-        self._best = _Best(nmse_db, weights, calibration)
-        return True
+        if position.best_nmse_db is None or nmse_db < position.best_nmse_db:
+            position.best_nmse_db = nmse_db
+            self._best = weights_of(network)
+            self._best_calibration = calibration
+        train_loss = float(np.mean(position.losses))
+        position.losses = []
+        return Checkpoint(self.step, progress, train_loss, nmse_db, self._clock.seconds)
+
+    def _save(self, optimiser: AdamW) -> None:
+        model = self.model
+        self._position.seconds = self._clock.seconds
+        self._position.training_seconds = self._clock.training_seconds
+        if self.budget.save is None:
+            return
+        groups = {name: part.tensors() for name, part in model.linear_parts().items()} | {
+            "weights": weights_of(model.network),
+            "optimiser": moments_of(optimiser),
+            "best": self._best,
+            "calibration": {"knots": self._best_calibration.knots},
+        }
+        settings = model.settings.model_dump(mode="json")
+        state = TrainingState(model.name, settings, self._validator.plan, self._position, groups)
+        self.budget.save(state.to_bytes())
 
     def _finite(self, value: float, what: str) -> float:
         if not math.isfinite(value):
@@ -165,21 +278,6 @@ class Trainer:
                 f"lower learning_rate from {self.model.settings.learning_rate:g}"
             )
         return value
-
-
-def _schedule(done: float) -> float:
-    """The learning rate as a share of its peak."""
-    return min(done / _WARM_UP, 1.0) * (1 + math.cos(math.pi * done)) / 2
-
-
-def _time_one_estimate(model: "NeuralEstimator", validation: ChannelSet) -> float:
-    batch = next(validation.take(slice(1)).at_snr(validation.scenario.snr_db[0]))
-    times = []
-    for _ in range(2):  # the first call also fills caches
-        start = perf_counter()
-        model.estimate(batch.observation)
-        times.append(perf_counter() - start)
-    return min(times)
 
 
 @contextmanager

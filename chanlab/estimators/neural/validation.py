@@ -1,18 +1,28 @@
 """A small, fixed part of the validation data, scored at each checkpoint."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from time import perf_counter
 
 import numpy as np
 
+from chanlab.estimators.budget import Budget
 from chanlab.estimators.interpolation import linear_interpolation
+from chanlab.estimators.memo import remembered
 from chanlab.estimators.neural.calibration import Calibration, channel_power
+from chanlab.estimators.neural.state import Plan
 from chanlab.radio.arrays import energy, to_db
 from chanlab.radio.channel_set import Batch, ChannelSet
 from chanlab.radio.observation import Estimate, Observation
 
 _MOST_SNRS = 6
 _MOST_TRAJECTORIES = 32  # at each SNR
+_VALIDATION_SHARE = 0.08  # of the budget
+_STEP_COST = 3  # a training step costs about this many forward passes
+# The sample is sized for the usual count. Each count falls on the tenths, where states are saved.
+_USUAL_CHECKPOINTS = 10
+_CHECKPOINT_COUNTS = (2, 5, 10, 20, 50, 100)
 
 
 @dataclass(frozen=True)
@@ -33,13 +43,17 @@ class ValidationSample:
         picks = np.linspace(0, len(grid) - 1, min(len(grid), _MOST_SNRS)).round().astype(int)
         most = min(len(validation), _MOST_TRAJECTORIES)
         count = int(np.clip(size / len(picks), 1, most))
-        by_snr, corrections = [], []
-        for turn, pick in enumerate(picks):
-            largest = validation.take((turn * most + np.arange(most)) % len(validation))
-            by_snr.append(list(largest.take(slice(count)).at_snr(grid[pick])))
-            usual = _ls_nmse(largest.at_snr(grid[pick]) if count < most else by_snr[-1])
-            corrections.append(usual / _ls_nmse(by_snr[-1]))
-        return cls(by_snr, corrections)
+        largest = [
+            (validation.take((turn * most + np.arange(most)) % len(validation)), grid[pick])
+            for turn, pick in enumerate(picks)
+        ]
+        by_snr = [list(each.take(slice(count)).at_snr(snr_db)) for each, snr_db in largest]
+        usual = remembered(
+            "NMSE of ls",
+            [validation],
+            lambda: [_ls_nmse(each.at_snr(snr_db)) for each, snr_db in largest],
+        )
+        return cls(by_snr, [nmse / _ls_nmse(own) for nmse, own in zip(usual, by_snr, strict=True)])
 
     def __len__(self) -> int:
         return sum(len(batch.truth) for batches in self.by_snr for batch in batches)
@@ -61,9 +75,70 @@ class ValidationSample:
         return float(to_db(np.array(nmse)).mean()), Calibration.fit(groups)
 
 
+class Validator:
+    """Scores one model at the checkpoints of a fit, on as large a sample as the budget affords."""
+
+    def __init__(
+        self,
+        estimate: Callable[[Observation], Estimate],
+        validation: ChannelSet,
+        budget: Budget,
+        step_size: float,
+        earlier: Plan | None,
+    ) -> None:
+        """`step_size` is what one step trains on, in whole trajectories.
+
+        A fit that continues with the budget of its `earlier` plan keeps that plan.
+        """
+        self._estimate = estimate
+        self._scored_afterwards = budget.scored_afterwards * len(validation.scenario.snr_db)
+        self._seconds_per_estimate = 0.0
+        affordable = math.inf  # observations that could be estimated with the whole budget
+        if budget.steps is not None:
+            affordable = budget.steps * step_size * _STEP_COST
+        if budget.seconds is not None:
+            self._seconds_per_estimate = _time_one_estimate(estimate, validation)
+            affordable = min(affordable, budget.seconds / self._seconds_per_estimate)
+        if earlier and (earlier.steps, earlier.seconds) == (budget.steps, budget.seconds):
+            self._sample = ValidationSample.of(validation, earlier.sample_size)
+            self.plan = earlier
+            return
+        in_all = affordable * _VALIDATION_SHARE
+        size = in_all / _USUAL_CHECKPOINTS
+        self._sample = ValidationSample.of(validation, size)
+        fitting = [n for n in _CHECKPOINT_COUNTS if n * len(self._sample) <= in_all]
+        checkpoints = max(fitting, default=_CHECKPOINT_COUNTS[0])
+        self.plan = Plan(budget.steps, budget.seconds, size, checkpoints)
+
+    @property
+    def reserve_s(self) -> float:
+        """The time for the last checkpoint, and for what the caller scores afterwards."""
+        return (self._scored_afterwards + len(self._sample)) * self._seconds_per_estimate
+
+    def score(self) -> tuple[float, Calibration]:
+        """The model's mean NMSE in dB, and the error variances that go with it."""
+        start = perf_counter()
+        found = self._sample.score(self._estimate)
+        self._seconds_per_estimate = (perf_counter() - start) / len(self._sample)
+        return found
+
+
 def error_floor(channels: ChannelSet) -> float:
     """The NMSE of `ls` without noise: about what the pilots are too sparse to show."""
-    return _ls_nmse(channels.take(slice(_MOST_TRAJECTORIES)).at_snr(100))
+    sample = channels.take(slice(_MOST_TRAJECTORIES))
+    return remembered("error floor", [sample], lambda: _ls_nmse(sample.at_snr(100)))
+
+
+def _time_one_estimate(
+    estimate: Callable[[Observation], Estimate], validation: ChannelSet
+) -> float:
+    batch = next(validation.take(slice(1)).at_snr(validation.scenario.snr_db[0]))
+    times = []
+    for _ in range(2):  # the first call also fills caches
+        start = perf_counter()
+        estimate(batch.observation)
+        times.append(perf_counter() - start)
+    return min(times)
 
 
 def _ls_nmse(batches: Iterable[Batch]) -> float:

@@ -2,23 +2,26 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import ClassVar, Self
 
+import numpy as np
 import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
-from chanlab.estimators.base import WITHOUT_STAGES, Budget
+from chanlab.estimators.base import WITHOUT_STAGES, AnyEstimator, Budget
 from chanlab.estimators.lmmse import Lmmse
 from chanlab.estimators.neural import Example, Inputs, Trainer
+from chanlab.estimators.neural.crop import Crop, random_slots
 from chanlab.estimators.pfm.backbone import Backbone
 from chanlab.estimators.pfm.checkpoint import load_checkpoint, resolve
 from chanlab.estimators.pfm.network import FusionNetwork
-from chanlab.estimators.space import Choice, SearchSpace, Value
-from chanlab.estimators.vit.excerpt import Excerpt, random_below
+from chanlab.estimators.space import Choice, IntRange, SearchSpace, Value
 from chanlab.estimators.vit.family import Vit, VitSettings
 from chanlab.estimators.vit.features import Features, to_channel, to_series
 from chanlab.radio.channel_set import ChannelSet
+from chanlab.radio.layout import PilotLayout
 from chanlab.radio.scenario import Scenario
 
 CHECKPOINT_VARIABLE = "CHANLAB_TIMESFM"
@@ -102,10 +105,14 @@ class Pfm(Vit):
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> SearchSpace:
-        space = super().search_space(scenario) | {"fusion_width": Choice((32, 64, 128))}
+        space = super().search_space(scenario) | {"fusion_width": Choice((32, 64, 128, 320, 1280))}
         if os.environ.get(CHECKPOINT_VARIABLE):
             return space  # the checkpoint fixes the backbone
-        return space | {"backbone_width": Choice((16, 32, 64)), "patch": Choice((4, 8, 16))}
+        return space | {
+            "backbone_width": Choice((16, 32, 64, 320, 1280)),
+            "backbone_layers": IntRange(1, 2),
+            "patch": Choice((4, 8, 16, 32)),
+        }
 
     def build(self) -> nn.Module:
         settings = self.settings
@@ -134,10 +141,16 @@ class Pfm(Vit):
         return to_channel(torch.stack(estimates, dim=1).flatten(0, 1), slots)
 
     def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
-        if self.settings.checkpoint:
+        if self.settings.checkpoint and budget.resume is None:
             load_checkpoint(self.network.backbone, self.settings.checkpoint)
-        super().prepare(train, validation, budget)
-        self._teacher.fit(train, validation, budget)
+
+    def linear_parts(self) -> Mapping[str, AnyEstimator]:
+        return {**super().linear_parts(), "teacher": self._teacher}
+
+    def draw_crop(self, rng: np.random.Generator, slots: int, layout: PilotLayout) -> Crop:
+        """One slot that has another before it."""
+        crop = super().draw_crop(rng, slots, layout)
+        return replace(crop, slots=random_slots(rng, 1, slots, earliest=1))
 
     def teach(self, trainer: Trainer) -> None:
         settings, network = self.settings, self.network
@@ -167,33 +180,34 @@ class Pfm(Vit):
 
     def adaptation_loss(self, example: Example) -> Tensor:
         """Equation 15."""
-        excerpt, history = self._excerpt_and_history(example)
-        return excerpt.error(self.network.forecast(history))
+        return example.error(to_channel(self.network.forecast(self._history(example))))
 
     def phase1_loss(self, example: Example) -> Tensor:
         """Equation 16 plus the auxiliary loss, equation 17."""
-        excerpt, features, tokens, fusion_loss = self._fused(example)
-        return fusion_loss + excerpt.error(self.network.pilot.decode(tokens, features))
+        features, tokens, fusion_loss = self._fused(example)
+        alone = self.network.pilot.decode(tokens, features)
+        return fusion_loss + example.error(to_channel(alone))
 
     def phase2_loss(self, example: Example) -> Tensor:
         """Equation 16 alone moves the encoder. The first slot's decoder has to keep up with it."""
-        excerpt, features, tokens, fusion_loss = self._fused(example)
-        return fusion_loss + excerpt.error(self.network.pilot.decode(tokens.detach(), features))
+        features, tokens, fusion_loss = self._fused(example)
+        alone = self.network.pilot.decode(tokens.detach(), features)
+        return fusion_loss + example.error(to_channel(alone))
 
-    def _fused(self, example: Example) -> tuple[Excerpt, Features, Tensor, Tensor]:
-        excerpt, history = self._excerpt_and_history(example)
-        features = self.features(example.inputs, excerpt.slots).cut(band=excerpt.band)
+    def _fused(self, example: Example) -> tuple[Features, Tensor, Tensor]:
+        crop = example.crop
+        features = self.features(example.inputs, crop.slots).cut(band=crop.band)
         tokens = self.network.pilot.encoder(features)
-        fused = self.network.fuse(history, tokens, features)
-        return excerpt, features, tokens, excerpt.error(fused)
+        fused = self.network.fuse(self._history(example), tokens, features)
+        return features, tokens, example.error(to_channel(fused))
 
-    def _excerpt_and_history(self, example: Example) -> tuple[Excerpt, Tensor]:
-        """A slot, and an LMMSE estimate of the one before it in place of the model's own."""
-        excerpt = self.excerpt(example, earliest_slot=1)
-        slot, inputs = excerpt.slots.start, example.inputs
-        first = max(0, slot - 1 - random_below(_TEACHER_HISTORY + 1))
-        last = inputs.filtered(self._teacher, slice(first, slot))[:, -1:, :, :, excerpt.band]
-        return excerpt, to_series(last) * _rescaling(inputs.scale, slot)
+    def _history(self, example: Example) -> Tensor:
+        """An LMMSE estimate of the slot before the crop's, in place of the model's own."""
+        inputs = example.inputs
+        slot = example.crop.slots.start
+        first = max(0, slot - 1 - int(torch.randint(_TEACHER_HISTORY + 1, ())))
+        last = inputs.filtered(self._teacher, slice(first, slot))[:, -1:]
+        return to_series(example.crop.within_slots(last)) * _rescaling(inputs.scale, slot)
 
 
 def _rescaling(scale: Tensor, slot: int) -> Tensor:

@@ -10,9 +10,10 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
-from chanlab.estimators.base import WITHOUT_STAGES
-from chanlab.estimators.neural import Example, Inputs, NeuralSettings
-from chanlab.estimators.neural.denoiser import PilotDenoiser
+from chanlab.estimators.neural import Inputs
+from chanlab.estimators.neural.crop import Crop
+from chanlab.estimators.neural.denoiser import Band, DenoiserSettings, PilotDenoiser
+from chanlab.estimators.neural.refiner import PLAIN_RECIPE
 from chanlab.estimators.reflex.network import Position, ReflexNetwork, Shape
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
 from chanlab.radio.arrays import Index, from_db
@@ -24,7 +25,7 @@ _ELEMENTS = 8  # of the first guess's sub-arrays
 _WIDE_SNR_RANGE_DB = 30
 
 
-class ReflexSettings(NeuralSettings):
+class ReflexSettings(DenoiserSettings):
     learning_rate: float = Field(default=2e-2, gt=0)
     batch_size: int = Field(default=4, ge=1, le=4096)
     width: int = Field(default=12, ge=3, le=1536)
@@ -57,7 +58,7 @@ class Reflex(PilotDenoiser):
     Settings = ReflexSettings
     chunk_values = 2**13  # each value has a row of attention weights
     paper: ClassVar[Mapping[str, Value]] = {
-        **WITHOUT_STAGES,
+        **PLAIN_RECIPE,
         "width": 96,
         "blocks": 3,
         "stem_blocks": 4,
@@ -67,7 +68,6 @@ class Reflex(PilotDenoiser):
         "expansion": 4,
         "batch_size": 8,
         "learning_rate": 3e-4,
-        "snr_weighting": 0.0,
         "shrink": False,
         "columns": MAX_ANTENNAS,
         "rows": MAX_ANTENNAS,
@@ -80,11 +80,14 @@ class Reflex(PilotDenoiser):
     @classmethod
     def search_space(cls, scenario: Scenario) -> SearchSpace:
         return {
-            "width": Choice((12, 24)),
+            "width": Choice((12, 24, 48, 96)),
             "blocks": IntRange(1, 3),
-            "stem_blocks": IntRange(0, 1),
+            "stem_blocks": IntRange(0, 4),
+            "frequency_heads": Choice((3, 6)),
+            "expansion": Choice((2, 4)),
             "position": Choice(("relative", "absolute", "none")),
-            "learning_rate": FloatRange(3e-3, 4e-2, log=True),
+            "front_end": Choice(("ls", "lmmse")),
+            "learning_rate": FloatRange(3e-4, 4e-2, log=True),
         }
 
     @classmethod
@@ -113,17 +116,17 @@ class Reflex(PilotDenoiser):
             heads=(settings.frequency_heads, settings.polarisation_heads, settings.array_heads),
             expansion=settings.expansion,
             position=settings.position,
-            shrink=settings.shrink,
+            shrink=settings.shrink and settings.front_end == "ls",  # the others have shrunk it
         )
         return ReflexNetwork(shape)
 
-    def loss(self, example: Example) -> Tensor:
+    def draw_crop(self, rng: np.random.Generator, slots: int, layout: PilotLayout) -> Crop:
         """Equation 4 on one sub-array: a step then sees more channels for its cost."""
-        antennas = self._sub_arrays[int(torch.randint(len(self._sub_arrays), ()))].ravel()
-        part = replace(example, truth=example.truth[:, :, antennas.tolist()])
-        return part.error(self.channel(example.inputs, antennas))
+        antennas = self._sub_arrays[rng.integers(len(self._sub_arrays))].ravel().tolist()
+        return replace(super().draw_crop(rng, slots, layout), antennas=antennas)
 
-    def denoise(self, pilots: Tensor, subcarriers: Index, inputs: Inputs) -> Tensor:
+    def denoise(self, band: Band, inputs: Inputs) -> Tensor:
+        pilots = band.first
         _, polarisations, columns, rows = self._sub_arrays.shape
         order = self._sub_arrays.ravel()
         cut = pilots.shape[2] > polarisations * columns * rows
@@ -132,18 +135,18 @@ class Reflex(PilotDenoiser):
         # [batch, slot, sub-array, pilot_symbol, polarisation, pilot, element, 2]
         noisy = pilots.unflatten(2, (-1, polarisations, columns * rows))
         noisy = noisy.permute(0, 1, 2, 5, 3, 6, 4, 7)
-        snr_db = self._snr_db(inputs)[..., None, None].expand(noisy.shape[:4])
-        positions = torch.tensor(subcarriers, device=pilots.device)
+        snr_db = self._snr_db(band.noise_var)[..., None, None].expand(noisy.shape[:4])
+        positions = torch.tensor(band.subcarriers, device=pilots.device)
         grids, snr_db = noisy.flatten(0, 3), snr_db.flatten()
         parts = [self.network(grids[part], positions, snr_db[part]) for part in self.pieces(grids)]
         clean = torch.cat(parts).view(noisy.shape).permute(0, 1, 2, 4, 6, 3, 5, 7).flatten(2, 4)
         return clean[:, :, np.argsort(order).tolist()] if cut else clean
 
-    def _snr_db(self, inputs: Inputs) -> Tensor:
+    def _snr_db(self, noise_var: Tensor) -> Tensor:
         """What the pilots show, [batch, slot]: the paper's network is told the true SNR."""
         grid = self.scenario.snr_db
         low, high = from_db(np.array([grid[0] - _SNR_MARGIN_DB, grid[-1] + _SNR_MARGIN_DB]))
-        return 10 * (1 / inputs.noise_var - 1).clamp(low, high).log10()
+        return 10 * (1 / noise_var - 1).clamp(low, high).log10()
 
     @cached_property
     def _sub_arrays(self) -> Index:

@@ -8,11 +8,16 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
-from chanlab.estimators.base import WITHOUT_STAGES
-from chanlab.estimators.neural import Example, Inputs, NeuralSettings
-from chanlab.estimators.neural.refiner import LmmseRefiner
+from chanlab.estimators.neural import Inputs
+from chanlab.estimators.neural.crop import Crop
+from chanlab.estimators.neural.refiner import (
+    PLAIN_RECIPE,
+    FrontEnd,
+    LmmseForm,
+    Refiner,
+    RefinerSettings,
+)
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
-from chanlab.estimators.vit.excerpt import Excerpt, random_below
 from chanlab.estimators.vit.features import (
     STATISTICS,
     Features,
@@ -27,10 +32,15 @@ from chanlab.radio.layout import PilotLayout
 from chanlab.radio.scenario import Scenario
 
 
-class VitSettings(NeuralSettings):
+class VitSettings(RefinerSettings):
     learning_rate: float = Field(default=5e-3, gt=0)
     batch_size: int = Field(default=16, ge=1, le=4096)  # slots, each of another trajectory
     snr_weighting: float = Field(default=0.5, ge=0, le=1)
+    front_end: FrontEnd = "lmmse"
+    lmmse_form: LmmseForm = "time-frequency"
+    crop_slots: int = Field(default=1, ge=1, le=1)
+    crop_subcarriers: int = Field(default=24, ge=0)
+    rms_loss: bool = True
     width: int = Field(default=16, ge=1, le=2048)
     layers: int = Field(default=1, ge=1, le=32)
     heads: int = Field(default=1, ge=1, le=64)
@@ -38,14 +48,13 @@ class VitSettings(NeuralSettings):
     filters: int = Field(default=32, ge=1, le=1024)  # of the decoder
     despread_symbols: int = Field(default=2, ge=1, le=256)
     despread_subcarriers: int = Field(default=13, ge=1, le=255)
-    # Of the coarse estimate. "both" trains on either in turn, and estimates from the LMMSE's.
+    # The coarse estimate: "lmmse" is the front end's, and "linear" that of `ls` in its place.
+    # "both" trains on either at random, and estimates from the front end's.
     interpolation: Literal["linear", "lmmse", "both"] = "lmmse"
     # The rest goes beyond the paper.
     residual: bool = True  # the network corrects the coarse estimate
     emphasis: bool = True  # it works in units of each slot's variation, not of its level
-    rms_loss: bool = True  # each example counts by its RMS error, so hard ones drown out no others
     statistics: bool = True  # the spacing and the slot's statistics join the noise as conditions
-    crop_subcarriers: int = Field(default=24, ge=0)  # of a training example; 0 takes the band
 
     @model_validator(mode="after")
     def _sizes_fit(self) -> Self:
@@ -60,14 +69,14 @@ class VitSettings(NeuralSettings):
         return 2 + STATISTICS if self.statistics else 1
 
 
-class Vit(LmmseRefiner):
+class Vit(Refiner):
     """A vision transformer with attention over antennas and convolutions over frequency."""
 
     name = "vit"
     kind = "transformer"
     Settings = VitSettings
     paper: ClassVar[Mapping[str, Value]] = {
-        **WITHOUT_STAGES,
+        **PLAIN_RECIPE,
         "width": 256,
         "layers": 4,
         "heads": 4,
@@ -77,20 +86,24 @@ class Vit(LmmseRefiner):
         "despread_subcarriers": 3,
         "interpolation": "both",
         "learning_rate": 1e-3,
-        "snr_weighting": 0.0,
+        "batch_size": 3072,
         "residual": False,
         "emphasis": False,
-        "rms_loss": False,
         "statistics": False,
         "crop_subcarriers": 0,
+    }
+    former_settings: ClassVar[Mapping[str, Value]] = {
+        **Refiner.former_settings,
+        "front_end": "lmmse",
     }
     chunk_values = 2**18  # a token stands for seven channel values
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> SearchSpace:
         return {
-            "width": Choice((16, 32, 64)),
-            "layers": IntRange(1, 3),
+            "width": Choice((16, 32, 64, 128, 256)),
+            "layers": IntRange(1, 4),
+            "expansion": Choice((2, 4)),
             "heads": Choice((1, 2, 4)),
             "despread_subcarriers": Choice((3, 7, 13, 25)),
             "learning_rate": FloatRange(1e-3, 1.5e-2, log=True),
@@ -99,7 +112,7 @@ class Vit(LmmseRefiner):
     def unsupported_layout(self, layout: PilotLayout) -> str | None:
         if layout.symbols != self.scenario.grid.symbols:
             return f"it takes only slots of {self.scenario.grid.symbols} symbols"
-        return None
+        return super().unsupported_layout(layout)
 
     def build(self) -> nn.Module:
         return self.pilot_network()
@@ -117,18 +130,17 @@ class Vit(LmmseRefiner):
         decoder = Decoder(settings.width, settings.filters, symbols)
         return PilotNetwork(encoder, decoder, residual=settings.residual)
 
-    def lmmse_form(self) -> str:
-        return "time-frequency"
+    @property
+    def front_end_name(self) -> str:
+        return "ls" if self.settings.interpolation == "linear" else self.front_end.name
 
     def features(self, inputs: Inputs, slots: slice = slice(None)) -> Features:
         settings = self.settings
-        linear = settings.interpolation == "linear"
-        if settings.interpolation == "both" and self.network.training:
-            linear = random_below(2) == 0
-        if linear:
+        takes_turns = settings.interpolation == "both" and self.network.training
+        if takes_turns and torch.randint(2, ()) == 0:
             coarse = to_series(inputs.interpolated[:, slots])
         else:
-            coarse = to_series(inputs.filtered(self.front_end, slots))
+            coarse = to_series(self.first_estimate(inputs, slots))
         condition = inputs.noise_level[:, slots].reshape(-1, 1)
         if settings.statistics:
             # Numerologies 0 to 3; other spacings are held to that range.
@@ -139,20 +151,13 @@ class Vit(LmmseRefiner):
         patches, unit = torch.cat([coarse, smooth], dim=3), torch.ones_like(coarse[:, :1, :1, :1])
         if settings.emphasis:
             patches, unit = emphasise(patches, smooth.mean(dim=3, keepdim=True))
+        if settings.scale_residual:
+            unit = unit * self.residual_unit(inputs, slots).reshape(-1, 1, 1, 1)
         return Features(coarse, patches, unit, condition)
 
-    def forward(self, inputs: Inputs) -> Tensor:
-        features = self.features(inputs)
+    def refine(self, inputs: Inputs, crop: Crop) -> Tensor:
+        """Its error is equation 17."""
+        features = self.features(inputs, crop.slots).cut(band=crop.band)
         pieces = self.pieces(features.coarse[..., None])
         series = torch.cat([self.network(features.cut(piece)) for piece in pieces])
-        return to_channel(series, inputs.scale.shape[1])
-
-    def excerpt(self, example: Example, earliest_slot: int = 0) -> Excerpt:
-        settings = self.settings
-        return Excerpt.draw(example, settings.crop_subcarriers, earliest_slot, settings.rms_loss)
-
-    def loss(self, example: Example) -> Tensor:
-        """Equation 17."""
-        excerpt = self.excerpt(example)
-        features = self.features(example.inputs, excerpt.slots).cut(band=excerpt.band)
-        return excerpt.error(self.network(features))
+        return to_channel(series, inputs.scale[:, crop.slots].shape[1])

@@ -1,0 +1,103 @@
+"""All that a fit needs to continue, as safetensors bytes. Nothing is pickled.
+
+It holds no random generator: each step seeds its own from the budget's seed and its number.
+"""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from safetensors import SafetensorError
+from safetensors.numpy import load, save
+
+from chanlab.errors import InputError
+from chanlab.estimators.base import Tensors
+from chanlab.estimators.storage import join_complex, split_complex
+
+FORMAT = 1
+_FACTS = "facts"  # the tensor that holds all that is no tensor, as JSON
+
+
+@dataclass
+class Position:
+    """How far a fit has come."""
+
+    step: int = 0
+    seconds: float = 0.0  # in all
+    training_seconds: float = 0.0  # without those of preparing
+    phase: int = -1  # counts the calls of `Trainer.run` from 0
+    begin: float = 0.0  # the share of the budget that was spent when the learning rate warmed up
+    done: float = 0.0  # the share of the way from there to the phase's end
+    losses: list[float] = field(default_factory=list)  # since the last checkpoint
+    best_nmse_db: float | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A budget, and the validation that it affords."""
+
+    steps: int | None
+    seconds: float | None
+    sample_size: float  # observations at each checkpoint
+    checkpoints: int
+
+
+@dataclass(frozen=True)
+class TrainingState:
+    """Tensors come in groups: `weights`, `best`, `optimiser`, and one for each front end."""
+
+    family: str
+    settings: dict[str, Any]
+    plan: Plan
+    position: Position
+    groups: dict[str, Tensors]
+
+    def to_bytes(self) -> bytes:
+        named = {
+            f"{group}/{name}": tensor
+            for group, tensors in self.groups.items()
+            for name, tensor in tensors.items()
+        }
+        real, complex_names = split_complex(named)
+        facts = {
+            "format": FORMAT,
+            "family": self.family,
+            "settings": self.settings,
+            "plan": asdict(self.plan),
+            "position": asdict(self.position),
+            "groups": list(self.groups),
+            "complex_tensors": complex_names,
+        }
+        return save(real | {_FACTS: np.frombuffer(json.dumps(facts).encode(), np.uint8)})
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        """Raises InputError for bytes that are no state of this format."""
+        try:
+            tensors = load(data)
+            facts = json.loads(tensors.pop(_FACTS).tobytes())
+        except (SafetensorError, KeyError, ValueError) as error:
+            raise InputError(f"the training state is damaged ({error}): start afresh") from None
+        if facts.get("format") != FORMAT:
+            raise InputError(
+                f"the training state has format {facts.get('format')!r} and this chanlab reads "
+                f"format {FORMAT}: upgrade chanlab"
+            )
+        groups: dict[str, Tensors] = {group: {} for group in facts["groups"]}
+        for key, tensor in join_complex(tensors, facts["complex_tensors"]).items():
+            group, _, name = key.partition("/")
+            groups[group][name] = tensor
+        plan = Plan(**facts["plan"])
+        return cls(facts["family"], facts["settings"], plan, Position(**facts["position"]), groups)
+
+    def check(self, family: str, settings: dict[str, Any]) -> None:
+        """Raises InputError unless the state is that of such a model."""
+        if family != self.family:
+            raise InputError(f"the training state is one of {self.family}, not of {family}")
+        for key, value in settings.items():
+            if self.settings.get(key) != value:
+                raise InputError(
+                    f"the training state has {key} {self.settings.get(key)!r}, not {value!r}: "
+                    "continue with the same settings, or start afresh"
+                )
