@@ -7,6 +7,7 @@ import threading
 import time
 from pathlib import Path
 
+import numpy as np
 import yaml
 
 from chanlab.estimators import FloatRange, Hyperparameters
@@ -68,16 +69,64 @@ class NotFinite(Shrunk):
 
 
 class Learner(Shrunk):
-    """Reports a learning curve that is the better the nearer its gain is to the first guess."""
+    """Its gain grows towards the setting as it trains. It notes each step in the workspace."""
 
     name = "learner"
     iterative = True
+    step_seconds = 0.01
+    step = 0
 
     def fit(self, train, validation, budget):
-        for step in range(1, 9):
-            score = 20 * abs(self.settings.gain - 0.9) - step
-            if not budget.report(Checkpoint(step, step / 8, 1 / step, score)):
-                return
+        steps = budget.steps or max(round((budget.seconds or 0.1) / self.step_seconds), 1)
+        self.step = int(budget.resume or 0)
+        print(f"from step {self.step}")
+        while self.step < steps:
+            self.step += 1
+            self.take_step(train.source.folder.parents[2])
+            if self.step % max(steps // 10, 1) == 0 or self.step == steps:
+                budget.save(str(self.step).encode())
+                seconds = self.step * self.step_seconds
+                budget.report(Checkpoint(self.step, self.step / steps, 1.0, -self.step, seconds))
+
+    def take_step(self, home):
+        time.sleep(self.step_seconds)
+        with (home / "steps.txt").open("a") as notes:
+            notes.write(f"{self.settings.gain} {self.step}\n")
+
+    def tensors(self):
+        return {"step": np.array([self.step])}
+
+    def load_tensors(self, tensors):
+        self.step = int(tensors["step"][0])
+
+    def estimate_normalised(self, observation, noise_var):
+        channel, error_var = super().estimate_normalised(observation, noise_var)
+        return channel * (1 - 0.5 / self.step), error_var
+
+
+def steps_taken(workspace):
+    """Each step of each `Learner`, as its gain and the step's number."""
+    lines = (workspace.home / "steps.txt").read_text().splitlines()
+    return [(float(gain), int(step)) for gain, step in map(str.split, lines)]
+
+
+class LosesItsWorker(Learner):
+    """Once, at step 89."""
+
+    def take_step(self, home):
+        super().take_step(home)
+        if self.step == 89 and not (home / "killed").exists():
+            (home / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Waits(Learner):
+    """Stands still at step 55 until the workspace has a file named `go`."""
+
+    def take_step(self, home):
+        while self.step == 55 and not (home / "go").exists():
+            time.sleep(0.02)
+        super().take_step(home)
 
 
 class Stubborn(Shrunk):
@@ -120,8 +169,8 @@ class KillsItsWorker(Shrunk):
         mark = train.source.folder.parents[2] / f"{self.name}.killed"
         if not mark.exists():
             mark.touch()
-            # Timing alone takes 0.1 s, so the trial is still running by then.
-            after = random.Random(self.name).uniform(0, 0.18)
+            # Timing alone takes 0.05 s, so the trial is still running by then.
+            after = random.Random(self.name).uniform(0, 0.14)
             threading.Timer(after, os.kill, (os.getpid(), signal.SIGKILL)).start()
         time.sleep(0.1)
 

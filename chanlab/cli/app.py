@@ -17,6 +17,7 @@ from chanlab.cli import (
     reproduce,
     serve,
     sweep,
+    train,
 )
 
 app = typer.Typer(
@@ -51,6 +52,7 @@ app.command()(listings.scenarios)
 app.command()(listings.families)
 app.add_typer(data.app, name="data")
 app.command()(sweep.sweep)
+app.command()(train.train)
 app.command()(models.leaderboard)
 app.command()(models.report)
 app.command()(models.promote)

@@ -80,6 +80,7 @@ def open_registry() -> "Registry":
 
 
 def show_leaderboard(models: Sequence["Model"], as_json: bool, everything: bool = False) -> None:
+    from chanlab.pipelines.leaderboard import front_end_cell, sample_notes
     from chanlab.pipelines.leaderboard import leaderboard as rank
 
     ranked = rank(models, everything)
@@ -96,11 +97,14 @@ def show_leaderboard(models: Sequence["Model"], as_json: bool, everything: bool 
             None if model.gap_to_limit_db is None else f"{model.gap_to_limit_db:.2f}",
             f"{model.latency_ms:.3f}",
             f"{model.parameters:,}",
+            front_end_cell(model),
         )
         for model in ranked
     ]
-    columns = ["family", "version", "NMSE", "95%", gap, "ms/slot", "parameters"]
+    columns = ["family", "version", "NMSE", "95%", gap, "ms/slot", "parameters", "gain over"]
     print_table(columns, rows, f"{ranked[0].dataset}: test data, dB; * is the champion")
+    for note in sample_notes(ranked):
+        print(note)
     if ranked[0].limit_kind == "reference":
         print("The reference is told each channel's statistics; here that is no strict limit.")
     for model in ranked:

@@ -38,5 +38,11 @@ def scenario_name(reference: str) -> str:
     return load_scenario(reference).name if is_path(reference) else reference
 
 
+MaxLatency = Annotated[
+    float | None, typer.Option(parser=positive, metavar="MS", help="The champion's limit per slot.")
+]
+LatencyPercentile = Annotated[
+    int, typer.Option(metavar="50|99", help="What --max-latency-ms limits.")
+]
 FamilyOption = Annotated[str | None, typer.Option(help="That family's best, not the champion.")]
 VersionOption = Annotated[int | None, typer.Option(help="That version, not the champion.")]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from chanlab.cli.models import open_registry, show_leaderboard
-from chanlab.cli.options import ScenarioName, duration, positive
+from chanlab.cli.options import LatencyPercentile, MaxLatency, ScenarioName, duration
 from chanlab.cli.output import AsJson, messages, progress_bar
 from chanlab.errors import InputError
 
@@ -37,16 +37,28 @@ def sweep(
     trial_seconds: Annotated[
         float | None,
         typer.Option(
-            "--trial-time", parser=duration, metavar="60s", help="[default: a share of --time]"
+            "--trial-time",
+            parser=duration,
+            metavar="60s",
+            help="For a trial's fit; with --time, a network's first rung.",
         ),
     ] = None,
-    max_latency_ms: Annotated[
-        float | None,
-        typer.Option(parser=positive, metavar="MS", help="The champion's limit per slot."),
+    max_latency_ms: MaxLatency = None,
+    latency_percentile: LatencyPercentile = 50,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="FAMILY.KEY=VALUE", help="Fix a setting. May be repeated."),
+    ] = None,
+    space: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="YAML with other ranges to search.")
+    ] = None,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Start new studies.")] = False,
+    parallel: Annotated[
+        int | None, typer.Option(min=1, help="Trials in flight. [default: as many as fit]")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of search and training.")] = 0,
     cpus_per_trial: Annotated[int, typer.Option(min=1)] = 1,
-    gpus_per_trial: Annotated[float, typer.Option(min=0, max=1)] = 0,
+    gpus_per_trial: Annotated[float, typer.Option(min=0, max=1, help="For networks.")] = 0,
     metrics: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write the scores here, for `dvc metrics`.")
     ] = None,
@@ -75,6 +87,11 @@ def sweep(
         seed=seed,
         cpus_per_trial=cpus_per_trial,
         gpus_per_trial=gpus_per_trial,
+        settings=tuple(settings or ()),
+        space_file=str(space) if space else None,
+        parallel=parallel,
+        fresh=fresh,
+        latency_percentile=latency_percentile,
     )
     models = run_sweep(scenario, options, started)
     if metrics:

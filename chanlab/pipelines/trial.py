@@ -1,38 +1,41 @@
-"""What a Ray worker does: fit one model, score it and time it. It writes to no store.
+"""What a Ray worker does: fit one model, score it and time it.
 
-It lies outside the `sweep` package so that workers import neither MLflow nor Optuna.
+It writes to no store, and sends all that it has to say to the driver. It lies outside the `runner`
+package so that workers import neither MLflow nor Optuna.
 """
 
+import io
 import socket
 import sys
+import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass, replace
-from math import prod
 from pathlib import Path
-from statistics import median
 from typing import Any
 
-import numpy as np
-from threadpoolctl import threadpool_limits
+import psutil
 
 from chanlab.errors import ChanlabError
-from chanlab.estimators.base import AnyEstimator, Budget, Checkpoint, Family
+from chanlab.estimators.base import Budget, Checkpoint, Family
 from chanlab.estimators.space import Value
+from chanlab.pipelines.scoring import Scores, score_sample, score_splits
+from chanlab.pipelines.timing import Latency, threads, time_in_turns
 from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.files import Files, pack_estimator, unpack_estimator
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.channel_set import ChannelSet
-from chanlab.radio.measures import Errors, measure
+from chanlab.radio.measures import Errors
 from chanlab.radio.scenario import AnyScenario
 from chanlab.simulators import limit_errors
 
-# The part of its budget in which a trial may be pruned: before it, curves say too little.
-_PRUNABLE = (0.2, 0.8)
-_PRUNING_MARGIN_DB = 0.1
-TIMING_SECONDS = 0.1
-_TIMED_TRAJECTORIES = 25
+# What scoring may take where no time limit says otherwise.
+SCORING_SECONDS = 120.0
+_TIMING_SECONDS = 0.05
+_SYSTEM_METRICS_EVERY_S = 10.0
+
+Send = Callable[[object], None]
 
 
 @dataclass(frozen=True)
@@ -58,110 +61,169 @@ class Data:
 
 
 @dataclass(frozen=True)
-class Scored:
-    files: Files
-    validation: Errors
-    test: Errors
-    latency_ms: float
-    parameters: int
+class Job:
+    """Fit a model within `budget`, or take the one in `files`; then score it."""
+
+    family: Family
+    settings: dict[str, Value]
+    budget: Budget
+    files: Files | None = None
+    on_sample: bool = False  # whether to score it on the validation sample
+    scoring_seconds: float | None = SCORING_SECONDS  # for both splits; None leaves them out
+
+
+@dataclass(frozen=True)
+class State:
+    """A message: the training state, from which the fit can continue."""
+
+    content: bytes
+
+
+@dataclass(frozen=True)
+class Printed:
+    """A message: text that the family wrote to standard output or standard error."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class SystemMetrics:
+    """A message: what the worker's process uses, by MLflow's names."""
+
+    values: dict[str, float]
 
 
 @dataclass(frozen=True)
 class Outcome:
-    curve: list[Checkpoint]
-    fit_seconds: float
+    """The last message."""
+
+    files: Files
     host: str
-    scored: Scored | None  # None if the trial was pruned
+    fit_seconds: float | None  # None if the job brought its model
+    parameters: int
+    front_end: str | None
+    latency: Latency
+    sample_nmse_db: float | None
+    scoring_seconds: float  # about what the whole splits would take, by the sample
+    scores: Scores | None
 
 
-def run_trial(
-    data: Data,
-    family: Family,
-    settings: dict[str, Value],
-    budget: Budget,
-    median_curve: Sequence[float],
-    threads: int,
-) -> Outcome:
-    """Fit and score. Stops early if the learning curve is worse than `median_curve`."""
-    curve: list[Checkpoint] = []
-    pruned = False
+def run_job(send: Send, data: Data, job: Job, cpus: int) -> Outcome:
+    """Sends each `Checkpoint` and `State` of the fit, `Printed` text and `SystemMetrics`."""
+    train = data.split("train")
+    validation = data.split("validation")
+    test = data.split("test")
+    with threads(cpus), _output_sent(send), _system_metrics_sent(send):
+        files = job.files
+        fit_seconds = None
+        if files is None:
+            started = time.monotonic()
+            files = _fit(send, job, train, validation)
+            fit_seconds = time.monotonic() - started
 
-    def report(point: Checkpoint) -> bool:
-        nonlocal pruned
-        curve.append(point)
-        pruned = pruned or is_behind(curve, median_curve)
-        return not pruned
-
-    train, validation = data.split("train"), data.split("validation")
-    scored_afterwards = len(validation) + len(data.split("test"))
-    with _threads(threads):
-        started = time.monotonic()
-        estimator = family(data.scenario, settings)
-        budget = replace(budget, report=report, scored_afterwards=scored_afterwards)
-        estimator.fit(train, validation, budget)
-        seconds = time.monotonic() - started
-        # Scored as it will be served: from its files.
-        scored = None if pruned else score(data, pack_estimator(estimator))
-    return Outcome(curve, seconds, socket.gethostname(), scored)
-
-
-def is_behind(curve: Sequence[Checkpoint], median_curve: Sequence[float]) -> bool:
-    if len(curve) > len(median_curve) or not _PRUNABLE[0] <= curve[-1].progress <= _PRUNABLE[1]:
-        return False
-    best = min(point.validation_nmse_db for point in curve)
-    return best > median_curve[len(curve) - 1] + _PRUNING_MARGIN_DB
-
-
-def score(data: Data, files: Files) -> Scored:
-    estimator = unpack_estimator(files)
-    validation = measure(estimator.estimate, data.split("validation"))
-    test = measure(estimator.estimate, data.split("test"))
-    if not np.isfinite([validation.nmse_db, test.nmse_db]).all():
-        raise ChanlabError(f"{estimator.name} gave estimates that are not finite")
-    return Scored(files, validation, test, _latency_ms(data, estimator), estimator.parameters)
-
-
-def rescore(data: Data, files: Files) -> Scored | None:
-    """Score a model of an earlier dataset version; None if the grid or pilots have changed."""
-    old, new = unpack_estimator(files).scenario, data.scenario
-    return score(data, files) if old.training_layouts == new.training_layouts else None
+        estimator = unpack_estimator(files)  # scored as it will be served: from its files
+        sample_nmse_db = None
+        seconds_each = 0.0
+        scores = None
+        with estimator.on_device(job.budget.device):
+            if job.on_sample:
+                sample_nmse_db, seconds_each = score_sample(estimator, validation)
+            if job.scoring_seconds is not None:
+                scores = score_splits(estimator, validation, test, job.scoring_seconds)
+        (latency,) = time_in_turns([estimator], train, _TIMING_SECONDS)
+    observations = (len(validation) + len(test)) * len(data.scenario.snr_db)
+    return Outcome(
+        files=files,
+        host=socket.gethostname(),
+        fit_seconds=fit_seconds,
+        parameters=estimator.parameters,
+        front_end=estimator.front_end_name,
+        latency=latency,
+        sample_nmse_db=sample_nmse_db,
+        scoring_seconds=seconds_each * observations,
+        scores=scores,
+    )
 
 
 def score_limit(data: Data) -> Errors | None:
     return limit_errors(data.split("test"))
 
 
-def time_alone(data: Data, models: Sequence[Files], seconds: float) -> list[float]:
-    return [_latency_ms(data, unpack_estimator(files), seconds) for files in models]
+def time_models(data: Data, models: Sequence[Files], seconds: float) -> list[Latency | None]:
+    """In turns, for `seconds` each. None for a model whose family is gone or no longer takes it."""
+    estimators = {}
+    for number, files in enumerate(models):
+        with suppress(ChanlabError):
+            estimators[number] = unpack_estimator(files)
+    timed = time_in_turns(list(estimators.values()), data.split("train"), seconds)
+    latencies = dict(zip(estimators, timed, strict=True))
+    return [latencies.get(number) for number in range(len(models))]
 
 
-def _latency_ms(data: Data, estimator: AnyEstimator, seconds: float = TIMING_SECONDS) -> float:
-    """The median time for one trajectory on the widest training layout, per slot, on one thread."""
-    channels = data.split("train")
-    widest = [layout for layout in channels.layouts if layout.covers(channels.conditions).any()][-1]
-    rng, channels = np.random.default_rng(0), channels.through([widest])
-    # Several, since some families work harder on some channels.
-    observations = [channels.draw(rng, 1).observation for _ in range(_TIMED_TRAJECTORIES)]
-    times: list[float] = []
-    with _threads(1):
-        estimator.estimate(observations[0])  # fills its caches
-        while len(times) < 3 or sum(times) < seconds:
-            observation = observations[len(times) % len(observations)]
-            started = time.perf_counter()
-            estimator.estimate(observation)
-            times.append(time.perf_counter() - started)
-    return 1e3 * median(times) / prod(observation.values.shape[: widest.leading_axes])
+def _fit(send: Send, job: Job, train: ChannelSet[Any], validation: ChannelSet[Any]) -> Files:
+    def report(point: Checkpoint) -> bool:
+        send(point)
+        return True
+
+    estimator = job.family(train.scenario, job.settings)
+    budget = replace(job.budget, report=report, save=lambda content: send(State(content)))
+    estimator.fit(train, validation, budget)
+    return pack_estimator(estimator)
+
+
+class _Forwarder(io.TextIOBase):
+    """Sends whole lines."""
+
+    def __init__(self, send: Send) -> None:
+        self._send = send
+        self._line = ""
+
+    def write(self, text: str) -> int:
+        self._line += text
+        if "\n" in text:
+            self.flush()
+        return len(text)
+
+    def flush(self) -> None:
+        if self._line:
+            self._send(Printed(self._line))
+        self._line = ""
 
 
 @contextmanager
-def _threads(count: int) -> Iterator[None]:
-    torch = sys.modules.get("torch")  # linear families never import it
-    before = torch.get_num_threads() if torch else count
-    with threadpool_limits(count):
-        if torch:
-            torch.set_num_threads(count)
+def _output_sent(send: Send) -> Iterator[None]:
+    output: Any = _Forwarder(send)
+    with redirect_stdout(output), redirect_stderr(output):
         try:
             yield
         finally:
-            if torch:
-                torch.set_num_threads(before)
+            output.flush()
+
+
+@contextmanager
+def _system_metrics_sent(send: Send) -> Iterator[None]:
+    process = psutil.Process()
+    process.cpu_percent()  # each call gives the use since the one before
+    ended = threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(_SYSTEM_METRICS_EVERY_S):
+            send(_system_metrics(process))
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
+        send(_system_metrics(process))
+
+
+def _system_metrics(process: psutil.Process) -> SystemMetrics:
+    values = {
+        "cpu_utilization_percentage": process.cpu_percent(),
+        "system_memory_usage_megabytes": process.memory_info().rss / 1e6,
+    }
+    cuda = getattr(sys.modules.get("torch"), "cuda", None)
+    if cuda and cuda.is_initialized():
+        values["gpu_0_memory_usage_megabytes"] = cuda.memory_reserved() / 1e6
+    return SystemMetrics(values)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from math import inf
+from typing import Literal, Protocol, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from chanlab.errors import NotFoundError, suggest
+from chanlab.errors import InputError, NotFoundError, suggest
 from chanlab.estimators.space import Value
 
 # A model joins the front only if it is this much faster than the last, which timing noise is not.
@@ -33,11 +34,19 @@ class Card(BaseModel):
     snr_db: list[float]
     nmse_by_snr_db: list[float]
     validation_nmse_by_snr_db: list[float]
-    latency_ms: float = Field(description="Per slot, on one thread.")
+    latency_ms: float = Field(description="Per slot, on one thread: the median.")
+    latency_p99_ms: float | None = Field(default=None, description="Its 99th percentile.")
     parameters: int
     gap_to_limit_db: float | None = Field(default=None, description="Null where there is no limit.")
     limit_kind: Literal["limit", "reference"] | None = Field(
         default=None, description="A reference, unlike the limit, can be beaten."
+    )
+    front_end: str | None = Field(default=None, description="The estimate that a network refines.")
+    gain_over_front_end_db: float | None = Field(
+        default=None, description="What the network adds to its front end, on test data."
+    )
+    scored_every: int = Field(
+        default=1, description="Scores are of every n-th trajectory; 1 is the whole split."
     )
 
     def validation_at(self, snr_db: float | None) -> float:
@@ -57,6 +66,43 @@ class Model(Card):
 
 
 CardT = TypeVar("CardT", bound=Card)
+
+
+class Timed(Protocol):
+    @property
+    def latency_ms(self) -> float: ...
+
+    @property
+    def latency_p99_ms(self) -> float | None: ...
+
+
+@dataclass(frozen=True)
+class LatencyLimit:
+    """The most that a slot may take, at the median or at the 99th percentile."""
+
+    max_ms: float = inf
+    percentile: int = 50
+
+    @classmethod
+    def given(cls, max_ms: float | None, percentile: int) -> "LatencyLimit":
+        """From a command's options. Raises InputError for a percentile that cards do not have."""
+        if percentile not in (50, 99):
+            raise InputError(f"the latency percentile must be 50 or 99, not {percentile}")
+        return cls(max_ms or inf, percentile)
+
+    def of(self, timed: Timed) -> float:
+        """The latency that is limited, in ms. For models that have only a median, it is that."""
+        if self.percentile == 99 and timed.latency_p99_ms is not None:
+            return timed.latency_p99_ms
+        return timed.latency_ms
+
+    def allows(self, timed: Timed, factor: float = 1.0) -> bool:
+        """Whether the latency is at most `factor` times the limit."""
+        return self.of(timed) <= factor * self.max_ms
+
+    def __str__(self) -> str:
+        where = " at the 99th percentile" if self.percentile == 99 else ""
+        return f"{self.max_ms:g} ms{where}"
 
 
 def best_first(cards: Iterable[CardT]) -> list[CardT]:

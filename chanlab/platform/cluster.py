@@ -9,9 +9,12 @@ import site
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 from unittest.mock import patch
 
@@ -21,7 +24,7 @@ from chanlab.platform.workspace import Workspace
 
 T = TypeVar("T")
 
-# Only models and scores pass through the object store; Ray's default is 30% of all memory.
+# Only models, checkpoints and scores pass through the object store. Ray's default is 30% of memory.
 _OBJECT_STORE_BYTES = 2**29
 
 
@@ -31,6 +34,10 @@ class TaskError(ChanlabError):
     def __init__(self, message: str, details: str) -> None:
         super().__init__(message)
         self.details = details
+
+
+class WorkerLostError(TaskError):
+    """A task's process or node ended under it, through no exception of the task's own."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,9 @@ class Task(Generic[T]):
         except ray.exceptions.RayError as error:
             cause = getattr(error, "cause", error)
             kind = "" if isinstance(cause, ChanlabError) else f"{type(cause).__name__}: "
-            raise TaskError(kind + str(cause).strip().partition("\n")[0], str(error)) from None
+            raised = isinstance(error, ray.exceptions.RayTaskError)
+            failure = TaskError if raised else WorkerLostError
+            raise failure(kind + str(cause).strip().partition("\n")[0], str(error)) from None
         return value
 
     def cancel(self) -> None:
@@ -54,11 +63,36 @@ class Task(Generic[T]):
         ray.cancel(self._reference, force=True)
 
 
-class Cluster:
-    """Runs functions as Ray tasks. A task whose worker is lost runs again."""
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """A task that sends messages while it runs. Its last message is what it returns."""
 
-    def capacity(self, cpus: int = 1, gpus: float = 0) -> int:
-        """How many tasks of this size can run at once."""
+    _generator: Any
+
+    def arrived(self) -> Iterator[object]:
+        """The messages that have come since the last call. Raises TaskError after the last."""
+        import ray
+
+        while ray.wait([self._generator], timeout=0)[0]:
+            reference = next(self._generator, None)
+            if reference is None:
+                return
+            yield Task[object](reference).result()
+
+    def cancel(self) -> None:
+        import ray
+
+        ray.cancel(self._generator, force=True)
+
+
+class Cluster:
+    """Runs functions as Ray tasks."""
+
+    def capacity(self, cpus: int = 1, gpus: float = 0, at_least: int = 0) -> int:
+        """How many tasks of this size can run at once. Raises InputError if that is none.
+
+        `at_least` is for a cluster that adds nodes when tasks wait.
+        """
         import ray
 
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
@@ -66,6 +100,7 @@ class Cluster:
             int(min(node.get("CPU", 0) / cpus, node.get("GPU", 0) / gpus if gpus else 1e9))
             for node in nodes
         )
+        slots = max(slots, at_least)
         if not slots:
             raise InputError(f"no node of the Ray cluster has {cpus} CPUs and {gpus:g} GPUs")
         return slots
@@ -73,6 +108,7 @@ class Cluster:
     def submit(
         self, function: Callable[..., T], *arguments: Any, cpus: int = 1, gpus: float = 0
     ) -> Task[T]:
+        """If its worker is lost, the task runs again."""
         import ray
 
         # By default Ray keeps short tasks on the driver's node, however idle the others are.
@@ -81,11 +117,36 @@ class Cluster:
         )(function)
         return Task(remote.remote(*arguments))
 
-    def first_done(self, tasks: Sequence[Task[T]], seconds: float) -> Task[T] | None:
+    def stream(
+        self, function: Callable[..., object], *arguments: Any, cpus: int = 1, gpus: float = 0
+    ) -> Stream:
+        """Run `function(send, *arguments)`. It does not run again if its worker is lost."""
+        remote = _remote_relay().options(num_cpus=cpus, num_gpus=gpus)
+        return Stream(remote.remote(function, *arguments))
+
+    def wait(self, streams: Sequence[Stream], seconds: float) -> None:
+        """Until one of the streams has a message, or for so long."""
         import ray
 
-        done, _ = ray.wait([task._reference for task in tasks], timeout=seconds)
-        return Task(done[0]) if done else None
+        ray.wait([stream._generator for stream in streams], timeout=seconds)
+
+
+@cache
+def _remote_relay() -> Any:
+    import ray
+
+    return ray.remote(max_retries=0, scheduling_strategy="SPREAD")(_relay)
+
+
+def _relay(function: Callable[..., object], *arguments: Any) -> Iterator[object]:
+    """Ray streams what a generator yields, so the function gets a thread and a queue."""
+    messages: SimpleQueue[object] = SimpleQueue()
+    with ThreadPoolExecutor(1) as thread:
+        call = thread.submit(function, messages.put, *arguments)
+        call.add_done_callback(messages.put)
+        while (message := messages.get()) is not call:
+            yield message
+    yield call.result()
 
 
 @contextmanager

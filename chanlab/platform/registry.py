@@ -1,6 +1,7 @@
 """MLflow's registry as the one record of what is best: a registered model per scenario."""
 
 import json
+import time
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ _CARD, _PROMOTION, _WITHDRAWN = "chanlab.card", "chanlab.promotion", "chanlab.wi
 # A tag of the registered model: the earlier champions' versions, oldest first.
 _HISTORY = "chanlab.earlier_champions"
 _HISTORY_LENGTH = 200
+_TIMED_AT = "chanlab.timed_at"  # also of the registered model
 
 
 class Registry:
@@ -89,6 +91,15 @@ class Registry:
             scenario, location, card.run_id, tags, model_id=model_id
         )
         return Model(**card.model_dump(), scenario=scenario, version=int(created.version))
+
+    def update_latency(self, model: Model) -> None:
+        """Store the latency that a registered version had when it was timed again."""
+        card = model.model_dump_json(include=set(Card.model_fields))
+        tag = partial(self._client.set_model_version_tag, model.scenario, str(model.version))
+        tag(_CARD, card)
+        tag("latency_ms", f"{model.latency_ms:.3g}")
+        # A change here tells servers to read the versions again.
+        self._client.set_registered_model_tag(model.scenario, _TIMED_AT, str(time.time()))
 
     def promote(self, model: Model, reason: str, *, by_hand: bool = False) -> Model:
         history, current = self._champions(model.scenario)

@@ -1,13 +1,14 @@
-"""Optuna: a persistent study for each family on each dataset version.
+"""Optuna: a persistent study for each family, dataset version, search space and state of the code.
 
-A study to itself means that the sampler and the pruning compare a family's trials only with each
-other, so a family that starts slowly is not starved by one that starts fast.
+The first is named NAME@VERSION/FAMILY, and later ones end in /2, /3 and so on. The sampler is not
+given the stored study, but a copy in memory. So it sees today's latency limit on every trial, and
+also those trials of the family's other studies that fit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from math import prod
-from statistics import median
+from itertools import count, takewhile
+from math import inf, isclose, prod
 from typing import Any
 
 import optuna
@@ -17,165 +18,319 @@ from optuna.distributions import (
     FloatDistribution,
     IntDistribution,
 )
-from optuna.trial import FrozenTrial, TrialState
+from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
+from optuna.storages import BaseStorage
+from optuna.trial import FrozenTrial, TrialState, create_trial
 
-from chanlab.estimators.base import Checkpoint, Family
-from chanlab.estimators.space import Choice, IntRange, SearchSpace, Value
-from chanlab.platform.cards import Card
+from chanlab.errors import ChanlabError
+from chanlab.estimators.base import Family
+from chanlab.estimators.space import Choice, IntRange
+from chanlab.platform.cards import Card, LatencyLimit
 from chanlab.platform.datasets import DatasetVersion
+from chanlab.platform.fingerprint import code_digest
 from chanlab.platform.locks import shared_lock
+from chanlab.platform.trials import Settings, Space, Trial
 from chanlab.platform.workspace import Workspace
 
-FORMAT = 1
+FORMAT = 2
 _RANDOM_TRIALS = 5  # before the sampler starts to model what it has seen
-_INHERITED = 2  # the best settings taken over from the previous dataset version
+_INHERITED = 2  # the best settings that are taken over from the study before
+_DRAWS = 20  # to find a setting that has not been tried
+_FEWEST_FOR_IMPORTANCE = 8
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
-@dataclass(frozen=True)
-class Proposal:
-    number: int
-    settings: dict[str, Value]
-    _trial: optuna.Trial
-
-
 class Study:
+    """The trials of one family. `trials` has them all, oldest first.
+
+    Args:
+        seed: of the sampler.
+        space: the family's own by default.
+        limit: the sampler's constraint.
+        random: draw settings at random, with no first guess.
+        fresh_in: the id of a sweep that starts a new study, which inherits nothing.
+    """
+
     def __init__(
         self,
-        storage: optuna.storages.BaseStorage,
+        storage: BaseStorage,
         dataset: DatasetVersion,
         family: Family,
         seed: int,
-        max_latency_ms: float | None = None,
+        *,
+        space: Space | None = None,
+        limit: LatencyLimit = LatencyLimit(),  # noqa: B008 (frozen)
         random: bool = False,
+        fresh_in: str | None = None,
     ) -> None:
+        own_space = Space.of(family, dataset.scenario)
         self.family = family
-        self._space = family.stage_space(dataset.scenario) | family.search_space(dataset.scenario)
-        self._first_guess = family(dataset.scenario).settings.model_dump()
-        self._max_latency_ms = max_latency_ms
-        self._study = optuna.create_study(
-            storage=storage,
-            study_name=f"{dataset.reference}/{family.name}",
-            direction="minimize",
-            load_if_exists=True,
-        )
+        self.space = space or own_space
+        self._storage = storage
+        self._seed = seed
+        self._limit = limit
+        self._random = random
+        self._distributions = _distributions(family.name, self.space)
+
+        code = code_digest(family)
+        definition = {"code": code, "space": repr(self.space)}
+        studies = _stored(storage, dataset.reference, family.name)
+        matching = [
+            study
+            for study in studies
+            if study.user_attrs.get("definition") == definition
+            or (self.space == own_space and self._can_adopt(study))
+            if fresh_in in (None, study.user_attrs.get("fresh_in"))
+        ]
+        if matching:
+            self._study = matching[-1]
+        else:
+            name = _name(dataset.reference, family.name, len(studies) + 1)
+            self._study = optuna.create_study(storage=storage, study_name=name)
+            self._study.set_user_attr("fresh_in", fresh_in)
         self._study.set_user_attr("format", FORMAT)
-        # Offset, or a resumed study would draw its first trials again.
-        seed = (seed * 100_003 + len(self._trials())) % 2**32
-        self._study.sampler = (
-            optuna.samplers.RandomSampler(seed)
-            if random
-            else optuna.samplers.TPESampler(seed=seed, n_startup_trials=_RANDOM_TRIALS)
+        self._study.set_user_attr("definition", definition)
+        self._study_id = storage.get_study_id_from_name(self._study.study_name)
+        for _ in self._study.get_trials(deepcopy=False, states=[TrialState.WAITING]):
+            self._study.ask(self._distributions)  # from here on, it is one that was cut short
+        self.trials = _trials(self._study, self.space.first_guess)
+
+        others = [study for study in studies if study is not self._study]
+        earlier = others or _of_version_before(storage, dataset, family.name)
+        if self._study.user_attrs.get("fresh_in"):
+            others = earlier = []
+        # Trials of the same code on the same data hold, whatever space they were drawn from.
+        self._related = [
+            trial
+            for study in others
+            if study.user_attrs.get("definition", definition)["code"] == code
+            for trial in _trials(study, self.space.first_guess)
+        ]
+        self._inherited = _best_settings(earlier)
+
+    def seeds(self) -> list[Settings]:
+        """What to try before the sampler is asked: the first guess, then inherited settings."""
+        if self._random:
+            return []
+        found = [self.space.first_guess]
+        for settings in map(self.space.fitted, self._inherited):
+            if settings not in found:
+                found.append(settings)
+        return found
+
+    def ask(self, sweep_id: str, settings: Settings | None = None) -> Trial:
+        """Open a trial of these settings, or else of the sampler's choice."""
+        self._study.enqueue_trial(self._params(settings or self._sample()))
+        asked = self._study.ask(self._distributions)
+        trial = Trial(
+            number=asked.number,
+            settings=self.space.first_guess | _unprefixed(asked.params),
+            sweep_id=sweep_id,
         )
-        for trial in self._trials(TrialState.RUNNING):  # their driver was killed
-            self._run_again(trial)
-        if not (random or self.cards() or self.waiting()):
-            self._enqueue(self._first_guess)
-            for settings in _best_earlier(storage, dataset, family.name):
-                self._enqueue(settings, once=True)
+        self.trials.append(trial)
+        return trial
 
-    def ask(self, sweep_id: str, seconds: float | None) -> Proposal:
-        trial = self._study.ask(_distributions(self.family.name, self._space))
-        trial.set_user_attr("sweep", sweep_id)
-        trial.set_user_attr("seconds", seconds)
-        searched = {name: trial.params[f"{self.family.name}.{name}"] for name in self._space}
-        return Proposal(trial.number, self._first_guess | searched, trial)
-
-    def tell(self, proposal: Proposal, curve: Sequence[Checkpoint], card: Card | None) -> None:
-        """Record a finished trial, or without a card a pruned one."""
-        trial = proposal._trial
-        for index, point in enumerate(curve):
-            trial.report(point.validation_nmse_db, index)
-        if card is None:
-            self._study.tell(trial, state=TrialState.PRUNED)
-            return
-        trial.set_user_attr("card", card.model_dump(mode="json"))
-        if self._max_latency_ms is not None:
-            trial.set_constraint("latency_ms", card.latency_ms - self._max_latency_ms)
-        self._study.tell(trial, card.validation_nmse_db)
-
-    def fail(self, proposal: Proposal, cause: str) -> None:
-        proposal._trial.set_user_attr("error", cause)
-        self._study.tell(proposal._trial, state=TrialState.FAIL)
+    def tell(self, trial: Trial, error: str | None = None) -> None:
+        """Store the trial as it is now. One that is no longer open can never change again."""
+        trial_id = self._storage.get_trial_id_from_study_id_trial_number(
+            self._study_id, trial.number
+        )
+        attributes: dict[str, Any] = {"trial": trial.model_dump(mode="json")}
+        if trial.state != "open":
+            attributes["sweep"] = trial.sweep_id
+        if trial.card:
+            attributes["card"] = trial.card.model_dump(mode="json")
+        if error:
+            attributes["error"] = error
+        for name, value in attributes.items():
+            self._storage.set_trial_user_attr(trial_id, name, value)
+        if trial.card:
+            self._study.tell(trial.number, trial.card.validation_nmse_db)
+        elif trial.state != "open":
+            state = TrialState.FAIL if trial.state == "failed" else TrialState.PRUNED
+            self._study.tell(trial.number, state=state)
 
     def cards(self) -> list[Card]:
-        """The finished trials of every sweep so far, oldest first."""
-        return [Card(**trial.user_attrs["card"]) for trial in self._trials(TrialState.COMPLETE)]
-
-    def ended_in(self, sweep_id: str) -> int:
-        """How many trials of this sweep came to their own end, good or bad."""
-        return sum(
-            trial.user_attrs.get("sweep") == sweep_id
-            and (trial.state != TrialState.FAIL or "error" in trial.user_attrs)
-            for trial in self._trials(TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
-        )
+        """Of the complete trials, with those that the same code had in other search spaces."""
+        return [trial.card for trial in [*self._related, *self.trials] if trial.card]
 
     def waiting(self) -> bool:
-        """Whether settings are queued: inherited ones, or those of a trial that was cut short."""
-        return bool(self._trials(TrialState.WAITING))
+        """Whether an open trial has no result yet: it is running, or was cut short."""
+        return any(trial.state == "open" and not trial.has_result for trial in self.trials)
 
     def exhausted(self) -> bool:
         """Whether every setting has been tried, and trying one again would give the same model."""
-        choices = [part for part in self._space.values() if isinstance(part, Choice)]
-        if self.family.iterative or len(choices) < len(self._space):
+        choices = [part for part in self.space.ranges.values() if isinstance(part, Choice)]
+        if self.family.iterative or len(choices) < len(self.space.ranges):
             return False
-        tried = self._trials(TrialState.COMPLETE, TrialState.RUNNING)
-        return len({str(sorted(t.params.items())) for t in tried}) >= prod(
-            len(choice.options) for choice in choices
+        tried = {repr(self._params(t.settings)) for t in self.trials if t.state != "failed"}
+        return len(tried) >= prod(len(choice.options) for choice in choices)
+
+    def _can_adopt(self, study: optuna.Study) -> bool:
+        """A study of format 1 has no definition. It goes on if its ranges are still the same."""
+        return "definition" not in study.user_attrs and all(
+            trial.distributions.items() <= self._distributions.items()
+            for trial in study.get_trials(deepcopy=False)
         )
 
-    def median_curve(self, seconds: float | None) -> list[float]:
-        """At each checkpoint, the median score of the finished trials that had about as long."""
-        curves = [
-            trial.intermediate_values
-            for trial in self._trials(TrialState.COMPLETE)
-            if _about_equal(trial.user_attrs.get("seconds"), seconds)
+    def _sample(self) -> Settings:
+        # Offset, or each copy would draw the same settings.
+        seed = (self._seed * 100_003 + len(self._related) + len(self.trials)) % 2**32
+        at_random = optuna.samplers.RandomSampler(seed)
+        tpe = optuna.samplers.TPESampler(seed=seed, n_startup_trials=_RANDOM_TRIALS)
+        copy = optuna.create_study(sampler=at_random if self._random else tpe)
+        known = [
+            trial
+            for trial in [*self._related, *self.trials]
+            if self.space.fitted(trial.settings) == trial.settings
         ]
-        longest = max(map(len, curves), default=0)
-        return [median(curve[i] for curve in curves if i in curve) for i in range(longest)]
+        copy.add_trials(self._as_evidence(t) for t in known if t.has_result or t.state != "open")
+        tried = [trial.settings for trial in self.trials]
+        for _ in range(_DRAWS):
+            settings = self.space.first_guess | _unprefixed(copy.ask(self._distributions).params)
+            if settings not in tried:
+                break
+            copy.sampler = at_random
+        return settings
 
-    def _trials(self, *states: TrialState) -> list[FrozenTrial]:
-        return self._study.get_trials(deepcopy=False, states=states or None)
+    def _as_evidence(self, trial: Trial) -> FrozenTrial:
+        """TPE ranks pruned trials by the rung that they reached, and then by their score on it."""
+        value = trial.card.validation_nmse_db if trial.card and not trial.rungs else None
+        constraints = {}
+        if self._limit.max_ms < inf:
+            constraints["latency_ms"] = self._limit.of(trial) - self._limit.max_ms
+        return create_trial(
+            state=TrialState.PRUNED if value is None else TrialState.COMPLETE,
+            value=value,
+            params=self._params(trial.settings),
+            distributions=self._distributions,
+            intermediate_values=dict(enumerate(rung.nmse_db for rung in trial.rungs)),
+            constraints=constraints,
+        )
 
-    def _run_again(self, trial: FrozenTrial) -> None:
-        self._study.tell(trial.number, state=TrialState.FAIL)
-        asked = trial.system_attrs.get("fixed_params", {}) | trial.params
-        settings = {name.partition(".")[2]: value for name, value in asked.items()}
-        self._enqueue(self._first_guess | settings)
-
-    def _enqueue(self, settings: dict[str, Any], once: bool = False) -> None:
-        params = {
-            f"{self.family.name}.{name}": value
-            for name, value in settings.items()
-            if name in self._space and value in self._space[name]
-        }
-        self._study.enqueue_trial(params, skip_if_exists=once)
+    def _params(self, settings: Settings) -> Settings:
+        return {f"{self.family.name}.{name}": settings[name] for name in self.space.ranges}
 
 
-def open_storage(workspace: Workspace) -> optuna.storages.BaseStorage:
+@dataclass(frozen=True)
+class Summary:
+    """A family's latest study, for the report."""
+
+    family: str
+    trials: list[Trial]
+    importance: dict[str, float]  # of each setting; they add up to 1. Empty if trials are too few
+    compared: int  # how many trials that rests on
+
+
+def summarise(workspace: Workspace, dataset: DatasetVersion, names: Iterable[str]) -> list[Summary]:
+    """One for each of the named families that has a study on this dataset version."""
+    storage = open_storage(workspace)
+    summaries = []
+    for family in names:
+        for study in _stored(storage, dataset.reference, family)[-1:]:
+            trials = _trials(study, {})
+            summaries.append(Summary(family, trials, *_importance(study, trials)))
+    return summaries
+
+
+def open_storage(workspace: Workspace) -> BaseStorage:
     workspace.create_database("optuna", optuna.storages.get_storage)
     with shared_lock(workspace, "optuna"):
         return optuna.storages.get_storage(workspace.database_url("optuna"))
 
 
-def _best_earlier(
-    storage: optuna.storages.BaseStorage, dataset: DatasetVersion, family: str
-) -> list[dict[str, Value]]:
-    names = set(optuna.get_all_study_names(storage))
+def _importance(study: optuna.Study, trials: Sequence[Trial]) -> tuple[dict[str, float], int]:
+    """PED-ANOVA on scores at equal work: those of the first rung, or else of whole trials."""
+    first_rungs = {t.number: t.rungs[0] for t in trials if t.rungs and not t.continues}
+    scores = {t.number: t.card.validation_nmse_db for t in trials if t.card}
+    if first_rungs:
+        seconds = list(first_rungs.values())[-1].seconds
+        scores = {
+            number: rung.nmse_db
+            for number, rung in first_rungs.items()
+            if isclose(rung.seconds, seconds, rel_tol=0.3)
+        }
+    copy = optuna.create_study()
+    for stored in study.get_trials(deepcopy=False):
+        if stored.number in scores and len(stored.params) > 1:
+            value = scores[stored.number]
+            copy.add_trial(
+                create_trial(value=value, params=stored.params, distributions=stored.distributions)
+            )
+    if len(copy.trials) < _FEWEST_FOR_IMPORTANCE or len(set(scores.values())) < 2:
+        return {}, 0
+    evaluator = PedAnovaImportanceEvaluator(target_quantile=0.25)
+    return _unprefixed(get_param_importances(copy, evaluator=evaluator)), len(copy.trials)
+
+
+def _name(reference: str, family: str, number: int) -> str:
+    return f"{reference}/{family}" if number == 1 else f"{reference}/{family}/{number}"
+
+
+def _stored(storage: BaseStorage, reference: str, family: str) -> list[optuna.Study]:
+    """A family's studies on a dataset version, oldest first."""
+    known = set(optuna.get_all_study_names(storage))
+    names = takewhile(known.__contains__, (_name(reference, family, n) for n in count(1)))
+    studies = [optuna.load_study(study_name=name, storage=storage) for name in names]
+    for study in studies:
+        if study.user_attrs.get("format", FORMAT) > FORMAT:
+            raise ChanlabError(f"the study {study.study_name} has a newer format: upgrade chanlab")
+    return studies
+
+
+def _of_version_before(
+    storage: BaseStorage, dataset: DatasetVersion, family: str
+) -> list[optuna.Study]:
     for version in range(dataset.version - 1, 0, -1):
-        if (name := f"{dataset.name}@{version}/{family}") in names:
-            study = optuna.load_study(study_name=name, storage=storage)
-            finished = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
-            best = sorted(finished, key=lambda trial: trial.values)[:_INHERITED]
-            if best:
-                return [trial.user_attrs["card"]["settings"] for trial in best]
+        if studies := _stored(storage, f"{dataset.name}@{version}", family):
+            return studies
     return []
 
 
-def _distributions(family: str, space: SearchSpace) -> dict[str, BaseDistribution]:
+def _best_settings(studies: Sequence[optuna.Study]) -> list[Settings]:
+    """Of the latest study that has results."""
+    for study in reversed(studies):
+        if trials := [trial for trial in _trials(study, {}) if trial.has_result]:
+            trials.sort(key=lambda t: (t.card.validation_nmse_db if t.card else inf, t.nmse_db))
+            return [trial.settings for trial in trials[:_INHERITED]]
+    return []
+
+
+_STATES = {
+    TrialState.RUNNING: "open",
+    TrialState.COMPLETE: "complete",
+    TrialState.PRUNED: "stopped",
+    TrialState.FAIL: "failed",
+}
+
+
+def _trials(study: optuna.Study, first_guess: Settings) -> list[Trial]:
+    """Also reads format 1, which has a trial's card and sweep, and Optuna's own record."""
+    trials = []
+    for stored in study.get_trials(deepcopy=False, states=list(_STATES)):
+        attributes = stored.user_attrs
+        if stored.state == TrialState.FAIL and "error" not in attributes:
+            continue  # in format 1, a trial that was cut short and queued again
+        asked = stored.system_attrs.get("fixed_params", {}) | stored.params
+        fields = {"settings": first_guess | _unprefixed(asked), "sweep_id": attributes.get("sweep")}
+        if stored.state == TrialState.COMPLETE:
+            card = Card(**attributes["card"])
+            fields |= {"card": card, "run_id": card.run_id, "latency_ms": card.latency_ms}
+            fields["settings"] = first_guess | card.settings
+        fields |= attributes.get("trial", {})
+        fields |= {"number": stored.number, "state": _STATES[stored.state]}
+        trials.append(Trial(**fields))
+    return trials
+
+
+def _unprefixed(params: dict[str, Any]) -> dict[str, Any]:
+    return {name.partition(".")[2]: value for name, value in params.items()}
+
+
+def _distributions(family: str, space: Space) -> dict[str, BaseDistribution]:
     distributions: dict[str, BaseDistribution] = {}
-    for name, part in space.items():
+    for name, part in space.ranges.items():
         key = f"{family}.{name}"
         if isinstance(part, Choice):
             distributions[key] = CategoricalDistribution(part.options)
@@ -184,9 +339,3 @@ def _distributions(family: str, space: SearchSpace) -> dict[str, BaseDistributio
         else:
             distributions[key] = FloatDistribution(part.low, part.high, log=part.log)
     return distributions
-
-
-def _about_equal(first: float | None, second: float | None) -> bool:
-    if first is None or second is None:
-        return first == second
-    return 2 / 3 <= first / second <= 3 / 2

@@ -15,6 +15,7 @@ from typing import Any, Literal
 import mlflow
 from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput, Metric, Param, Run
 from mlflow.exceptions import MlflowException
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
 import chanlab
 from chanlab.errors import ChanlabError
@@ -66,10 +67,13 @@ class Tracker:
         return run_id
 
     def log_metrics(self, run_id: str, metrics: Mapping[str, float | None]) -> None:
-        self._log(run_id, ((k, 0, v) for k, v in metrics.items() if v is not None))
+        self.log_points(run_id, ((k, 0, v) for k, v in metrics.items() if v is not None))
 
-    def log_curve(self, run_id: str, name: str, points: Iterable[tuple[int, float]]) -> None:
-        self._log(run_id, ((name, step, value) for step, value in points))
+    def log_points(self, run_id: str, points: Iterable[tuple[str, int, float]]) -> None:
+        """Add to curves. Each point is a metric's name, a step and a value."""
+        now = int(time.time() * 1000)
+        if metrics := [Metric(name, float(value), now, step) for name, step, value in points]:
+            self.client.log_batch(run_id, metrics)
 
     def set_tag(self, run_id: str, name: str, value: str) -> None:
         self.client.set_tag(run_id, f"chanlab.{name}", value)
@@ -80,6 +84,14 @@ class Tracker:
 
     def read_files(self, run_id: str, folder: str) -> dict[str, bytes]:
         return self.download(f"{self.client.get_run(run_id).info.artifact_uri}/{folder}")
+
+    def has_files(self, run_id: str, folder: str) -> bool:
+        return bool(self._artifacts(run_id).list_artifacts(folder))
+
+    def delete_files(self, run_id: str, folder: str) -> None:
+        artifacts = self._artifacts(run_id)
+        if artifacts.list_artifacts(folder):
+            artifacts.delete_artifacts(folder)
 
     def log_errors(self, run_id: str, by_split: Mapping[str, Errors]) -> None:
         files = {f"{split}.npz": pack_errors(errors) for split, errors in by_split.items()}
@@ -116,8 +128,8 @@ class Tracker:
             raise
         self.end_run(run_id)
 
-    def reopen_run(self, run_id: str) -> None:
-        self.client.set_tag(run_id, "mlflow.note.content", "Interrupted and resumed.")
+    def reopen_run(self, run_id: str, note: str = "Interrupted and resumed.") -> None:
+        self.client.set_tag(run_id, "mlflow.note.content", note)
         self.client.update_run(run_id, "RUNNING")
 
     def runs(
@@ -169,6 +181,9 @@ class Tracker:
         environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
         return run_service("MLflow", port, command, environment, self.workspace.folder("logs"))
 
+    def _artifacts(self, run_id: str) -> Any:
+        return get_artifact_repository(self.client.get_run(run_id).info.artifact_uri, self.uri)
+
     def _experiment(self, name: str) -> str:
         with self.workspace.lock("mlflow"):
             if found := self.client.get_experiment_by_name(name):
@@ -181,11 +196,6 @@ class Tracker:
             # The tag makes the UI open on runs and models, not on its pages for language models.
             tags = {"mlflow.experimentKind": "custom_model_development"}
             return str(self.client.create_experiment(name, location, tags))
-
-    def _log(self, run_id: str, points: Iterable[tuple[str, int, float]]) -> None:
-        now = int(time.time() * 1000)
-        metrics = [Metric(name, float(value), now, step) for name, step, value in points]
-        self.client.log_batch(run_id, metrics)
 
 
 def all_pages(search: Callable[..., Any]) -> Iterator[Any]:

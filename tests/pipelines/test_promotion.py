@@ -3,8 +3,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from chanlab.pipelines.sweep.finals import near_misses, settle_champion
-from chanlab.pipelines.sweep.promotion import contest, judge
+from chanlab.pipelines.runner.finals import near_misses, settle_champion
+from chanlab.pipelines.runner.promotion import contest, judge
+from chanlab.platform.cards import LatencyLimit
 from chanlab.radio import Errors
 from tests.cards import model
 
@@ -52,7 +53,7 @@ def test_the_reason_names_a_better_model_that_is_too_slow():
     models, errors = field((1.0, 1.0), (0.5, 4.0))
     registry = SimpleNamespace(promote=lambda winner, reason: (winner.version, reason))
     assert settle_champion(
-        registry, SimpleNamespace(validation_errors=errors), None, models, 2
+        registry, SimpleNamespace(validation_errors=errors), None, models, LatencyLimit(2)
     ) == (
         1,
         "the best within 2 ms; version 2 (f2) is 3.01 dB better on validation data, and takes 4 ms",
@@ -62,5 +63,5 @@ def test_the_reason_names_a_better_model_that_is_too_slow():
 def test_models_just_past_the_latency_limit_get_timed_again():
     entries = [(-25, 3.5), (-24, 1.9), (-23, 1.95), (-22, 1.1), (-21, 0.9), (-20, 1.05)]
     cards = [model(version, *entry) for version, entry in enumerate(entries, 1)]
-    assert [card.version for card in near_misses(cards, 1)] == [2, 4]
-    assert not near_misses(cards, float("inf"))
+    assert [card.version for card in near_misses(cards, LatencyLimit(1))] == [2, 4]
+    assert not near_misses(cards, LatencyLimit())

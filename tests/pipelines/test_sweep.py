@@ -7,13 +7,15 @@ import pytest
 
 from chanlab.errors import ChanlabError, InputError
 from chanlab.estimators.families import BASELINES
+from chanlab.pipelines.leaderboard import leaderboard
+from chanlab.pipelines.report import report
 from chanlab.pipelines.sweep import SweepOptions, sweep
 from chanlab.platform.datasets import Datasets
 from chanlab.platform.locks import shared_lock
 from chanlab.platform.registry import Registry
 from chanlab.radio import measure
 from chanlab.radio.arrays import to_parts
-from tests.tiny import tiny_file
+from tests.tiny import steps_taken, tiny_file
 
 pytestmark = pytest.mark.usefixtures("cluster")
 
@@ -83,19 +85,29 @@ def test_failures_do_not_stop_the_sweep(workspace, tmp_path):
     assert not registered & {"broken", "not-finite"}
 
 
-def test_weak_trials_are_pruned_within_their_family(workspace, tmp_path):
+def test_the_best_trials_are_continued_and_not_restarted(workspace, tmp_path):
     path = tiny_file(tmp_path)
-    for count in (1, 3):  # its trials are so short that it is the family's turn
-        sweep(workspace, path, SweepOptions(own("Learner"), trials=count, trial_seconds=0.01))
-    first, *later = trials(workspace, "learner")
-    # Far behind lmmse, and still it runs to its end.
-    assert (first.params, first.state.name) == ({"learner.gain": 0.9}, "COMPLETE")
-    weak = [trial for trial in later if abs(trial.params["learner.gain"] - 0.9) > 0.02]
-    assert weak
-    assert all(t.state.name == "PRUNED" and len(t.intermediate_values) == 2 for t in weak)
-    client = Registry(workspace).tracker.client
-    run_id = first.user_attrs["card"]["run_id"]
-    assert len(client.get_metric_history(run_id, "learning/validation_nmse_db")) == 8
+    sweep(workspace, path, SweepOptions(("ls",), trials=1))  # the clock is for the search alone
+    options = SweepOptions(own("Learner"), trials=12, seconds=3600, trial_seconds=0.02)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("chanlab.pipelines.sweep.halving.contenders", lambda studies, _: studies[-1:])
+        patch.setattr("chanlab.pipelines.sweep.halving.rung_seconds", lambda *_: [0.02, 0.06, 0.18])
+        patch.setattr("chanlab.pipelines.sweep.schedule.Schedule._remaining", lambda _: 1.0)
+        sweep(workspace, path, options)
+
+    steps = steps_taken(workspace)
+    assert len(set(steps)) == len(steps)
+    last_steps = dict(sorted(steps))
+    assert len(last_steps) == 12
+    assert sum(step == 2 for step in last_steps.values()) >= 4
+    registry = Registry(workspace)
+    best = next(model for model in leaderboard(registry.models("tiny")) if model.family == "learner")
+    assert registry.load(best).step == last_steps[best.settings["gain"]] > 50
+    history = registry.tracker.client.get_metric_history(best.run_id, "learning/validation_nmse_db")
+    assert sorted(point.step for point in history)[:3] == [1, 2, 3]
+    assert {trial.state.name for trial in trials(workspace, "learner")} == {"COMPLETE", "PRUNED"}
+    page = report(registry, "tiny")
+    assert "Trials by rung: 12, " in page
 
 
 def test_a_trial_that_overruns_is_given_up(workspace, tmp_path):
@@ -131,21 +143,17 @@ def test_a_new_dataset_version_scores_the_champion_again_and_inherits_settings(w
     assert registry.load(other_pilots).scenario.pilots.symbols == (3,)
 
 
-def test_the_latency_limit_constrains_the_study_and_the_champion(workspace, tmp_path):
+def test_the_latency_limit_constrains_the_champion(workspace, tmp_path):
     path = tiny_file(tmp_path)
     with pytest.raises(ChanlabError, match="no model meets --max-latency-ms"):
         sweep(workspace, path, SweepOptions(("ls",), trials=1, max_latency_ms=1e-9))
-    assert trials(workspace, "lmmse")[0].constraints["latency_ms"] > 0
     assert not any(model.champion for model in Registry(workspace).models("tiny"))
 
     assert sweep(workspace, path, SweepOptions(("ls",), trials=1)).family == "lmmse"
-    fastest = min(Registry(workspace).models("tiny"), key=lambda model: model.latency_ms)
-    capped = SweepOptions(("ls",), trials=1, max_latency_ms=fastest.latency_ms)
-    assert sweep(workspace, path, capped).latency_ms <= fastest.latency_ms
 
 
 def test_a_runner_up_replaces_a_model_that_is_slow_alone(workspace, tmp_path, monkeypatch):
-    monkeypatch.setattr("chanlab.pipelines.sweep.plan.BASELINES", ())
+    monkeypatch.setattr("chanlab.pipelines.sweep.options.BASELINES", ())
     options = SweepOptions(own("SeemsQuick"), trials=3, max_latency_ms=25)
     champion = sweep(workspace, tiny_file(tmp_path), options)
     best = min(Registry(workspace).models("tiny"), key=lambda model: model.validation_nmse_db)

@@ -90,4 +90,4 @@ def test_every_study_proposes_a_next_trial(then, old_workspace, tmp_path):
         states = [trial["state"] for trial in trials.values()]
         assert len(study.cards()) == states.count("COMPLETE"), name
         assert study.waiting() == bool({"RUNNING", "WAITING"} & set(states)), name
-        family(dataset.scenario, study.ask("next", None).settings)
+        family(dataset.scenario, study.ask("next").settings)

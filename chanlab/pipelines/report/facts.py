@@ -10,6 +10,7 @@ from chanlab.pipelines.link.records import LinkPoint, latest_link
 from chanlab.platform.cards import Model, Wanted, comparable, front
 from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.registry import Registry
+from chanlab.platform.studies import Summary, summarise
 from chanlab.radio.arrays import Complex, Conditions
 from chanlab.radio.distortion import Distortion
 from chanlab.radio.measures import Errors
@@ -21,7 +22,7 @@ _FLAT_DB_PER_DB = 0.1
 @dataclass(frozen=True)
 class Trial:
     family: str
-    validation_nmse_db: float | None  # None if it failed or was pruned
+    validation_nmse_db: float | None  # None if it failed, or stopped on a rung
     latency_ms: float | None
 
 
@@ -47,6 +48,7 @@ class Facts:
     distortion: Distortion | None  # the impairments of the test split
     example: Example
     trials: list[Trial]  # in the order that they started
+    studies: list[Summary]
     commands: list[str]
     link: list[LinkPoint]
 
@@ -76,6 +78,7 @@ def gather(registry: Registry, scenario: str) -> Facts:
     cut = tuple(slice(None) if axis in shown else -1 for axis in range(estimate.ndim))
     versions = {None, *(model.version for model in models)}
     link = latest_link(tracker, dataset.name) or []
+    commands = sorted(runs("sweep") + runs("train"), key=lambda run: run.info.start_time)
     return Facts(
         dataset=dataset,
         champion=champion,
@@ -94,7 +97,8 @@ def gather(registry: Registry, scenario: str) -> Facts:
             )
             for run in runs("trial")
         ],
-        commands=[run.data.params["command"] for run in runs("sweep")],
+        studies=summarise(tracker.workspace, dataset, dict.fromkeys(m.family for m in board)),
+        commands=[run.data.params["command"] for run in commands],
         # A link of another dataset version's models does not belong beside these.
         link=link if all(point.version in versions for point in link) else [],
     )

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from chanlab.radio.arrays import to_db
 from chanlab.radio.measures import Errors
 
 _BEST: dict[str, Any] = {"color": "black", "linestyle": "--", "zorder": 3}
+_SETTINGS_SHOWN = 6  # of each family
 _SHADES = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
 
 
@@ -41,7 +43,7 @@ def plots(facts: Facts) -> Iterator[Plot]:
     yield Plot(
         "NMSE against SNR",
         "Test data.",
-        _curves(facts, scenario.snr_db, lambda errors: errors.by_snr_db, "SNR, dB"),
+        _curves(facts, scenario.snr_db, lambda errors, _: errors.by_snr_db, "SNR, dB"),
     )
     yield _against_latency(facts)
     for grouping in by_conditions(facts.conditions):
@@ -50,30 +52,42 @@ def plots(facts: Facts) -> Iterator[Plot]:
         for grouping in by_impairments(facts.distortion):
             yield _by_group(facts, grouping)
     if (slots := next(iter(facts.errors.values())).power.shape[1]) > 1:
-        figure = _curves(facts, range(slots), lambda errors: errors.by_slot_db, "slot")
+        figure = _curves(facts, range(slots), lambda errors, _: errors.by_slot_db, "slot")
         figure.axes[0].locator_params(axis="x", integer=True)
         yield Plot("Error by slot", "Later slots have more history to use.", figure)
     if facts.link:
         yield _block_errors(facts)
-    yield _history(facts)
+    if facts.trials:
+        yield _history(facts)
+    if any(trial.rungs for study in facts.studies for trial in study.trials):
+        yield _rungs(facts)
+    if any(study.importance for study in facts.studies):
+        yield _importance(facts)
     yield _heat_maps(facts)
 
 
-def _curves(facts: Facts, x: ArrayLike, y: Callable[[Errors], ArrayLike], x_label: str) -> Figure:
+def _curves(
+    facts: Facts, x: ArrayLike, y: Callable[[Errors, int], ArrayLike], x_label: str
+) -> Figure:
+    """`y` is given the errors of every n-th trajectory, and n."""
     figure, axes = _canvas(x_label, "NMSE, dB")
     for model in facts.board:
-        line = y(facts.errors[model.version])
+        line = y(facts.errors[model.version], model.scored_every)
         axes.plot(x, line, ".-", color=_colour(facts, model.family), label=facts.label(model))
     if facts.limit:
-        axes.plot(x, y(facts.limit), label=facts.champion.limit_kind, **_BEST)
+        axes.plot(x, y(facts.limit, 1), label=facts.champion.limit_kind, **_BEST)
     return _with_legend(figure)
 
 
 def _by_group(facts: Facts, grouping: Grouping) -> Plot:
+    def scores(errors: Errors, every: int) -> list[float]:
+        scored = [group[group % every == 0] // every for group in grouping.groups]
+        return [errors.take(group).nmse_db if len(group) else np.nan for group in scored]
+
     figure = _curves(
         facts,
         range(len(grouping.groups)) if grouping.labels else grouping.medians,
-        lambda errors: [errors.take(group).nmse_db for group in grouping.groups],
+        scores,
         f"{grouping.name}, {grouping.unit}",
     )
     if grouping.labels:
@@ -110,8 +124,47 @@ def _history(facts: Facts) -> Plot:
         axes.plot(numbers[own], scores[own], ".", color=_colour(facts, family), label=family)
     axes.step(numbers, np.fmin.accumulate(scores), where="post", color="black", lw=1, label="best")
     axes.locator_params(axis="x", integer=True)
-    caption = f"{len(scores)} trials; {np.isnan(scores).sum()} were pruned, stopped or failed."
+    caption = f"{len(scores)} trials; {np.isnan(scores).sum()} stopped on a rung or failed."
     return Plot("Search history", caption, _with_legend(figure))
+
+
+def _rungs(facts: Facts) -> Plot:
+    figure, axes = _canvas("training time, s", "NMSE on the validation sample, dB")
+    on_each_rung: Counter[int] = Counter()
+    scores = []
+    for study in facts.studies:
+        label: str | None = study.family
+        for trial in (trial for trial in study.trials if trial.rungs):
+            seconds, nmse_db = zip(*trial.rungs, strict=True)
+            colour = _colour(facts, study.family)
+            width = 2 if trial.in_final else 0.7
+            axes.plot(seconds, nmse_db, ".-", color=colour, lw=width, label=label)
+            label = None
+            on_each_rung.update(range(len(trial.rungs) - (trial.in_final and bool(trial.card))))
+            scores += nmse_db
+    axes.set_xscale("log")
+    # A few settings that do not learn at all would flatten the others.
+    axes.set_ylim(top=min(axes.get_ylim()[1], float(np.percentile(scores, 90)) + 1))
+    counts = ", ".join(str(on_each_rung[rung]) for rung in sorted(on_each_rung))
+    caption = f"A line for each trial, and a thick one for a final run. Trials by rung: {counts}."
+    return Plot("Rungs", caption, _with_legend(figure))
+
+
+def _importance(facts: Facts) -> Plot:
+    studies = [study for study in facts.studies if study.importance]
+    bars = [
+        (f"{study.family}.{name}", share, _colour(facts, study.family))
+        for study in studies
+        for name, share in list(study.importance.items())[:_SETTINGS_SHOWN]
+    ]
+    names, shares, colours = zip(*bars, strict=True)
+    figure = Figure(figsize=(6.4, max(3.8, 0.25 * len(bars))))
+    axes = figure.add_axes((0.36, 0.13, 0.6, 0.84), xlabel="share of its family's importance")
+    axes.barh(names, shares, color=colours)
+    axes.invert_yaxis()
+    counts = ", ".join(f"{study.compared} of {study.family}" for study in studies)
+    caption = f"How far each setting sets the best quarter of the trials apart. Trials: {counts}."
+    return Plot("Which settings mattered", caption, figure)
 
 
 def _block_errors(facts: Facts) -> Plot:

@@ -1,29 +1,35 @@
-"""The sweep itself: ask, run, tell, promote."""
+"""A sweep from its start to its end: data, studies, the search, the finals and the report."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from math import prod
 
-from chanlab.errors import InputError
-from chanlab.estimators.base import Budget
 from chanlab.pipelines.generate import OnProgress, generate, ignore_progress, resolve
 from chanlab.pipelines.report import report
-from chanlab.pipelines.sweep.finals import register_finalists, rescore_champion, settle_champion
-from chanlab.pipelines.sweep.plan import Plan, SweepOptions, Turn, choose_families
-from chanlab.pipelines.sweep.records import Records
-from chanlab.pipelines.trial import Data, Outcome, run_trial, score_limit
-from chanlab.platform.cards import Card, Model
-from chanlab.platform.cluster import Cluster, Task, TaskError, connect
+from chanlab.pipelines.runner.finals import hold_finals, rescore_champion
+from chanlab.pipelines.runner.records import Records, card_metrics
+from chanlab.pipelines.runner.runner import Resources, Runner
+from chanlab.pipelines.scoring import check_size
+from chanlab.pipelines.sweep.options import SweepOptions, choose_families
+from chanlab.pipelines.sweep.schedule import Schedule, Workers
+from chanlab.pipelines.sweep.search import Search
+from chanlab.pipelines.sweep.spaces import choose_spaces
+from chanlab.pipelines.trial import SCORING_SECONDS, Data, score_limit
+from chanlab.platform.cards import Model
+from chanlab.platform.cluster import Cluster, connect
 from chanlab.platform.datasets import DatasetVersion
 from chanlab.platform.interrupts import uninterrupted
 from chanlab.platform.locks import shared_lock
 from chanlab.platform.registry import Registry
-from chanlab.platform.studies import Proposal, Study, open_storage
+from chanlab.platform.studies import Study, open_storage
+from chanlab.platform.tracking import Tracker
 from chanlab.platform.workspace import Workspace
 
-_FEWEST_IN_A_SPLIT = 2  # an interval needs at least two
-# Kept back from the time limit for the finalists and the report: a base, and per family.
-_FINALS_SECONDS = (4.0, 0.5)
+# Kept back from the time limit for timing, registering and the report.
+_FINALS_SECONDS = 4.0
+_FINALS_SECONDS_PER_FAMILY = 0.5
+_FINALS_SHARE = 0.01
 
 
 def sweep(
@@ -40,146 +46,106 @@ def sweep(
     """
     started = started or time.monotonic()
     found = resolve(workspace, scenario)
-    spec = _check_size(found).scenario if isinstance(found, DatasetVersion) else found
+    spec = check_size(found).scenario if isinstance(found, DatasetVersion) else found
     families = choose_families(spec, options.families, say)
+    spaces = choose_spaces(spec, families, options.settings, options.space_file)
+    limit = options.latency_limit
     busy = f"another sweep of {found.name} is running: wait for it, or stop it"
     with shared_lock(workspace, f"sweep-{found.name}", busy), connect(workspace) as cluster:
-        workers = cluster.capacity(options.cpus_per_trial, options.gpus_per_trial)
+        workers = _workers(cluster, options)
         if not isinstance(found, DatasetVersion):
-            found = _check_size(generate(workspace, found, on_progress))
+            found = check_size(generate(workspace, found, on_progress))
         data = Data.of(workspace, found)
-        registry, storage = Registry(workspace), open_storage(workspace)
+        registry = Registry(workspace)
+        storage = open_storage(workspace)
+        sweep_id = _sweep_run(registry.tracker, found, options)
         studies = [
-            Study(storage, found, family, options.seed, options.max_latency_ms, options.random)
+            Study(
+                storage,
+                found,
+                family,
+                options.seed,
+                space=spaces[family.name],
+                limit=limit,
+                random=options.random,
+                fresh_in=sweep_id if options.fresh else None,
+            )
             for family in families
         ]
-        with Records.open(registry.tracker, found, options, lambda: _cards(studies)) as records:
+        with _ending_dead_runs(registry.tracker, found.name, sweep_id, studies):
+            records = Records(registry.tracker, found, sweep_id)
             records = records.with_limit(lambda: cluster.submit(score_limit, data).result())
-            champion = rescore_champion(registry, records, cluster, data, say)
-            finals = _FINALS_SECONDS[0] + _FINALS_SECONDS[1] * len(families)
-            deadline = options.time_limit and started + options.time_limit - finals
-            ended = sum(study.ended_in(records.sweep_id) for study in studies)
-            plan = Plan(studies, options, workers, deadline, ended)
-            _Search(cluster, data, records, options, plan, say).run(workers, on_progress)
+            resources = Resources(options.cpus_per_trial, options.gpus_per_trial)
+            with Runner(cluster, data, records, resources) as runner:
+                before = rescore_champion(registry, runner, SCORING_SECONDS, say)
+                seconds = _seconds_to_search(options, started, len(families))
+                values = prod(spec.trajectory_shape)
+                schedule = Schedule(studies, options, workers, sweep_id, seconds, values)
+                search = Search(schedule, runner, options.seed, say)
+                search.run(on_progress)
 
             on_progress("Timing and registering the finalists", 1.0)
-            cap = options.max_latency_ms or float("inf")
-            models = register_finalists(registry, records, cluster, data, _cards(studies), cap)
-            before, champion = champion, settle_champion(registry, records, champion, models, cap)
-            outcome = "is unchanged" if champion == before else f"is version {champion.version}"
-            say(f"{plan.ended} trials have run, and the champion {outcome}.")
-            records.log_card(records.sweep_id, champion)
+            for study in studies:
+                search.stop_the_rest(study)
+            cards = [card for study in studies for card in study.cards()]
+            champion = hold_finals(registry, runner, cards, limit)
+            unchanged = before is not None and before.version == champion.version
+            outcome = "is unchanged" if unchanged else f"is version {champion.version}"
+            say(f"{schedule.ended} trials have run, and the champion {outcome}.")
+            registry.tracker.log_metrics(sweep_id, card_metrics(champion))
             page = report(registry, found.name).encode()
-            registry.tracker.log_files(records.sweep_id, {"report.html": page})
+            registry.tracker.log_files(sweep_id, {"report.html": page})
             return champion
 
 
-@dataclass(frozen=True)
-class _Running:
-    turn: Turn
-    proposal: Proposal
-    run_id: str
-    started: float
+def _workers(cluster: Cluster, options: SweepOptions) -> Workers:
+    """`--parallel` may be more than there is room for, which makes an autoscaler add nodes."""
+    cpus = options.cpus_per_trial
+    at_least = 1 if options.parallel else 0
+    networks = cluster.capacity(cpus, options.gpus_per_trial, at_least)
+    if options.parallel:
+        return Workers(options.parallel, options.parallel, min(options.parallel, networks))
+    return Workers(cluster.capacity(cpus), networks, networks)
 
 
-@dataclass(frozen=True)
-class _Search:
-    cluster: Cluster
-    data: Data
-    records: Records
-    options: SweepOptions
-    plan: Plan
-    say: Callable[[str], None]
-
-    def run(self, workers: int, on_progress: OnProgress) -> None:
-        running: dict[Task[Outcome], _Running] = {}
-        try:
-            while True:
-                with uninterrupted():  # Ctrl-C must not fall between two stores' records
-                    while len(running) < workers and (turn := self.plan.next()):
-                        task, trial = self._ask(turn)
-                        running[task] = trial
-                    if not running:
-                        return
-                    names = ", ".join(trial.turn.study.family.name for trial in running.values())
-                    status = f"{self.plan.ended} trials done; running {names}"
-                    on_progress(status, self.plan.progress)
-                    if done := self.cluster.first_done(list(running), seconds=0.5):
-                        self._tell(done, running.pop(done))
-                    elif self.plan.overdue:
-                        for task in [task for task in running if not running[task].turn.essential]:
-                            self._stop(task, running.pop(task))
-        finally:
-            # Their studies still show them as running, so the next sweep runs them again.
-            for task in running:
-                task.cancel()
-
-    def _ask(self, turn: Turn) -> tuple[Task[Outcome], _Running]:
-        study, options = turn.study, self.options
-        proposal = study.ask(self.records.sweep_id, turn.seconds)
-        seed = options.seed * 100_000 + proposal.number
-        device = "cuda" if options.gpus_per_trial else "cpu"
-        task = self.cluster.submit(
-            run_trial,
-            self.data,
-            study.family,
-            proposal.settings,
-            Budget(seed=seed, seconds=turn.seconds, device=device),
-            [] if options.random else study.median_curve(turn.seconds),
-            options.cpus_per_trial,
-            cpus=options.cpus_per_trial,
-            gpus=options.gpus_per_trial,
-        )
-        family = study.family.name
-        params = {f"{family}.{name}": value for name, value in proposal.settings.items()}
-        params |= {"family": family, "seed": seed, "trial_seconds": turn.seconds or "unlimited"}
-        started = time.monotonic()
-        run_id = self.records.start(f"{family} {proposal.number}", params)
-        return task, _Running(turn, proposal, run_id, started)
-
-    def _tell(self, task: Task[Outcome], trial: _Running) -> None:
-        study, proposal, tracker = trial.turn.study, trial.proposal, self.records.tracker
-        seconds = time.monotonic() - trial.started
-        name = f"{study.family.name} {proposal.number}"
-        try:
-            outcome = task.result()
-        except TaskError as error:
-            tracker.log_files(trial.run_id, {"error.txt": error.details.encode()})
-            tracker.end_run(trial.run_id, "FAILED", str(error))
-            study.fail(proposal, str(error))
-            self.plan.record(study, seconds, failed=True)
-            self.say(f"{name} failed: {error}")
-            return
-        self.records.log_training(trial.run_id, outcome)
-        if outcome.scored is None:
-            tracker.end_run(trial.run_id, "KILLED", "Pruned: behind its family's median curve.")
-            study.tell(proposal, outcome.curve, None)
-        else:
-            card = self.records.log_scored(
-                trial.run_id, study.family.name, proposal.settings, outcome.scored
-            )
-            if all(card.validation_nmse_db < old.validation_nmse_db for old in study.cards()):
-                self.say(f"{name}: {card.validation_nmse_db:.2f} dB on validation data")
-            study.tell(proposal, outcome.curve, card)
-            tracker.end_run(trial.run_id)  # last, so that no finished run is ever run again
-        self.plan.record(study, seconds, failed=False)
-
-    def _stop(self, task: Task[Outcome], trial: _Running) -> None:
-        task.cancel()
-        self.records.tracker.end_run(trial.run_id, "KILLED", "The sweep's time ran out.")
-        trial.turn.study.tell(trial.proposal, [], None)
+def _seconds_to_search(options: SweepOptions, started: float, families: int) -> float | None:
+    if options.time_limit is None:
+        return None
+    finals = _FINALS_SECONDS + _FINALS_SECONDS_PER_FAMILY * families
+    return started + (1 - _FINALS_SHARE) * options.time_limit - finals - time.monotonic()
 
 
-def _cards(studies: list[Study]) -> list[Card]:
-    return [card for study in studies for card in study.cards()]
+def _sweep_run(tracker: Tracker, dataset: DatasetVersion, options: SweepOptions) -> str:
+    """Start the sweep's run, or take up the last one if the same command was cut short."""
+    params = {"command": options.command(dataset.reference)}
+    for last in tracker.runs(dataset.name, "sweep")[:1]:
+        if last.info.status in ("KILLED", "RUNNING") and last.data.params == params:
+            tracker.reopen_run(last.info.run_id)
+            return str(last.info.run_id)
+    name = f"sweep {dataset.reference}"
+    return tracker.start_run(dataset.name, name, kind="sweep", params=params, dataset=dataset)
 
 
-def _check_size(dataset: DatasetVersion) -> DatasetVersion:
-    sizes = {name: dataset.splits[name] for name in ("train", "validation", "test")}
-    if min(sizes.values()) < _FEWEST_IN_A_SPLIT:
-        have = ", ".join(f"{count} for {name}" for name, count in sizes.items())
-        raise InputError(
-            f"{dataset.reference} has too few trajectories for a sweep: {have}. Each split needs "
-            f"at least {_FEWEST_IN_A_SPLIT}, which takes about 20 in all"
-        )
-    return dataset
+@contextmanager
+def _ending_dead_runs(
+    tracker: Tracker, scenario: str, sweep_id: str, studies: Sequence[Study]
+) -> Iterator[None]:
+    """With the scenario's lock held, a run marked as running before or after the block is dead."""
+
+    def end_them() -> None:
+        finished = {card.run_id for study in studies for card in study.cards()}
+        for kind in ("trial", "limit", "sweep"):
+            for run in tracker.runs(scenario, kind, "RUNNING"):
+                if run.info.run_id in finished:  # its study had the result
+                    tracker.end_run(run.info.run_id)
+                elif run.info.run_id != sweep_id:
+                    tracker.end_run(run.info.run_id, "KILLED", "The sweep ended before this run.")
+
+    try:
+        with tracker.ending(sweep_id):
+            end_them()
+            yield
+    except BaseException:
+        with uninterrupted():
+            end_them()
+        raise

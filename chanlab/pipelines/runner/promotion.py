@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from chanlab.pipelines.scoring import paired_difference_db
 from chanlab.platform.cards import Model, best_first
 from chanlab.radio.measures import Errors
 
@@ -12,10 +13,15 @@ CLEARLY_CHEAPER = 0.7  # of the champion's latency
 def judge(challenger: Model, champion: Model, errors: Callable[[Model], Errors]) -> str | None:
     """Why the challenger wins, or None if it does not."""
     cheaper = challenger.latency_ms <= CLEARLY_CHEAPER * champion.latency_ms
-    difference = challenger.validation_nmse_db - champion.validation_nmse_db
-    if difference > (NO_WORSE_DB if cheaper else 0):
+    behind_db = challenger.validation_nmse_db - champion.validation_nmse_db
+    if challenger.scored_every == champion.scored_every and behind_db > NO_WORSE_DB:
+        return None  # without reading their errors
+    paired = paired_difference_db(
+        errors(challenger), challenger.scored_every, errors(champion), champion.scored_every
+    )
+    if paired is None:
         return None
-    low, high = errors(challenger).difference_db(errors(champion))
+    difference, low, high = paired
     rival = f"version {champion.version} ({champion.family})"
     evidence = f"{difference:+.2f} dB on validation data, 95% interval {low:+.2f} to {high:+.2f}"
     if high < 0:

@@ -1,0 +1,132 @@
+"""How a model is scored: on a small validation sample to rank it, and on both splits for a card."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from chanlab.errors import ChanlabError, InputError
+from chanlab.estimators.base import AnyEstimator
+from chanlab.platform.datasets import DatasetVersion
+from chanlab.radio.arrays import Index
+from chanlab.radio.channel_set import ChannelSet
+from chanlab.radio.measures import Errors, measure
+
+_FEWEST_IN_A_SPLIT = 2  # an interval needs at least two
+# The validation sample has about so many channel values, and this range of observations.
+_SAMPLE_VALUES = 2**19
+_SAMPLE_OBSERVATIONS = (24, 96)
+# A paired comparison on fewer trajectories than this decides nothing, unless they are all.
+_FEWEST_TO_COMPARE = 8
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Errors on every `every`-th trajectory of each split."""
+
+    validation: Errors
+    test: Errors
+    front_end_test: Errors | None
+    every: int
+
+
+def check_size(dataset: DatasetVersion) -> DatasetVersion:
+    """Raises InputError if a split is too small to score on."""
+    sizes = {name: dataset.splits[name] for name in ("train", "validation", "test")}
+    if min(sizes.values()) < _FEWEST_IN_A_SPLIT:
+        have = ", ".join(f"{count} for {name}" for name, count in sizes.items())
+        raise InputError(
+            f"{dataset.reference} has too few trajectories to fit and score: {have}. Each split "
+            f"needs at least {_FEWEST_IN_A_SPLIT}, which takes about 20 in all"
+        )
+    return dataset
+
+
+def errors_of(
+    estimator: AnyEstimator, channels: ChannelSet[Any], snr_db: Sequence[float]
+) -> Errors:
+    """The one measure of sweeps and of `train`. Raises ChanlabError if it is not finite."""
+    errors = measure(estimator.estimate, channels, snr_db)
+    if not np.isfinite(errors.error).all():
+        raise ChanlabError(f"{estimator.name} gave estimates that are not finite")
+    return errors
+
+
+def score_sample(estimator: AnyEstimator, validation: ChannelSet[Any]) -> tuple[float, float]:
+    """The score in dB on the sample, and the seconds that one observation took.
+
+    The sample depends on the dataset alone. Each SNR has other trajectories, as far as they go.
+    """
+    scenario = validation.scenario
+    size = np.clip(_SAMPLE_VALUES / prod(scenario.trajectory_shape), *_SAMPLE_OBSERVATIONS)
+    at_each_snr = min(int(np.ceil(size / len(scenario.snr_db))), len(validation))
+    order = np.random.default_rng(0).permutation(len(validation))
+    scores = []
+    seconds = []
+    for turn, snr_db in enumerate(scenario.snr_db):
+        positions = order[(turn * at_each_snr + np.arange(at_each_snr)) % len(order)]
+        started = time.perf_counter()
+        scores.append(errors_of(estimator, validation.take(np.sort(positions)), [snr_db]).nmse_db)
+        seconds.append(time.perf_counter() - started)
+    return float(np.mean(scores)), float(np.median(seconds)) / at_each_snr
+
+
+def score_splits(
+    estimator: AnyEstimator, validation: ChannelSet[Any], test: ChannelSet[Any], seconds: float
+) -> Scores:
+    """Score the whole splits, or every 2nd, 4th, ... trajectory where `seconds` allow no more.
+
+    It starts with two trajectories of each split, and doubles their number while there is time.
+    """
+    wanted = [(estimator, validation), (estimator, test)]
+    if front_end := estimator.front_end_model():
+        wanted.append((front_end, test))
+    deadline = time.monotonic() + seconds
+    every = 1
+    while 2 * every < min(len(validation), len(test)):
+        every *= 2
+    parts: list[list[tuple[Index, Errors]]] = [[] for _ in wanted]
+    new = slice(0, None, every)
+    while True:
+        started = time.monotonic()
+        for (model, channels), done in zip(wanted, parts, strict=True):
+            positions = np.arange(len(channels))[new]
+            errors = errors_of(model, channels.take(positions), channels.scenario.snr_db)
+            done.append((positions, errors))
+        now = time.monotonic()
+        if every == 1 or now + 2 * (now - started) > deadline:
+            break
+        new = slice(every // 2, None, every)
+        every //= 2
+    joined = [_in_order(done) for done in parts]
+    return Scores(joined[0], joined[1], joined[2] if front_end else None, every)
+
+
+def thinned(errors: Errors, every: int, to_every: int) -> Errors:
+    """Errors on every `every`-th trajectory, cut down to every `to_every`-th."""
+    return errors.take(slice(None, None, to_every // every))
+
+
+def paired_difference_db(
+    first: Errors, first_every: int, second: Errors, second_every: int
+) -> tuple[float, float, float] | None:
+    """The first's score minus the second's and its 95% interval, on the trajectories of both.
+
+    None if they have too few in common.
+    """
+    every = max(first_every, second_every)
+    first = thinned(first, first_every, every)
+    second = thinned(second, second_every, every)
+    if every > 1 and len(first.power) < _FEWEST_TO_COMPARE:
+        return None
+    return first.nmse_db - second.nmse_db, *first.difference_db(second)
+
+
+def _in_order(parts: Sequence[tuple[Index, Errors]]) -> Errors:
+    order = np.argsort(np.concatenate([positions for positions, _ in parts]))
+    error = np.concatenate([errors.error for _, errors in parts], axis=1)
+    power = np.concatenate([errors.power for _, errors in parts])
+    return Errors(parts[0][1].snr_db, error, power).take(order)

@@ -1,0 +1,75 @@
+"""What a study knows of a trial, and the space that its settings come from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from pydantic import BaseModel, Field
+
+from chanlab.estimators.base import Family
+from chanlab.estimators.space import SearchSpace, Value
+from chanlab.platform.cards import Card
+from chanlab.radio.scenario import AnyScenario
+
+Settings = dict[str, Value]
+
+
+@dataclass(frozen=True)
+class Space:
+    """The settings that a study may try."""
+
+    ranges: SearchSpace
+    first_guess: Settings  # every setting; those without a range stay as they are here
+
+    @classmethod
+    def of(cls, family: Family, scenario: AnyScenario) -> "Space":
+        """The family's own."""
+        ranges = family.stage_space(scenario) | family.search_space(scenario)
+        return cls(ranges, family.Settings(**family.first_guess(scenario)).model_dump())
+
+    def fitted(self, settings: Mapping[str, Value]) -> Settings:
+        """The first guess, with those of `settings` that lie in their ranges."""
+        return self.first_guess | {
+            name: settings[name]
+            for name, allowed in self.ranges.items()
+            if name in settings and settings[name] in allowed
+        }
+
+
+class Rung(NamedTuple):
+    seconds: float  # of training, in all
+    nmse_db: float  # on the validation sample
+
+
+class Trial(BaseModel):
+    """One setting of one family. A study stores it with Optuna's trial of the same number.
+
+    An open trial is running, waits on a rung, or was cut short. A complete one has a card.
+    """
+
+    format: Literal[1] = 1
+    number: int
+    settings: Settings
+    state: Literal["open", "complete", "stopped", "failed"] = "open"
+    sweep_id: str | None = None
+    run_id: str | None = None
+    seed: int | None = None
+    continues: str | None = None  # the run of an earlier sweep whose checkpoint it started from
+    rungs: list[Rung] = []
+    in_final: bool = False
+    sample_nmse_db: float | None = None  # the latest score on the validation sample
+    scoring_seconds: float = 0.0  # about what it would take to score the whole splits
+    latency_ms: float = 0.0  # with other trials running
+    latency_p99_ms: float | None = None
+    card: Card | None = Field(default=None, exclude=True)
+
+    @property
+    def has_result(self) -> bool:
+        return self.state != "failed" and (self.sample_nmse_db is not None or bool(self.card))
+
+    @property
+    def nmse_db(self) -> float:
+        """What trials are ranked by. Those of format 1 studies have only their card."""
+        if self.sample_nmse_db is not None:
+            return self.sample_nmse_db
+        return self.card.validation_nmse_db if self.card else float("inf")
