@@ -178,8 +178,7 @@ class MetaGivesOnes(TorchFunctionMode):
 
 @pytest.mark.filterwarnings("ignore:.*meta parameter")
 @pytest.mark.parametrize("name", [*REFINERS, "delaynet"])
-def test_a_fit_runs_on_another_device_and_ends_on_the_cpu(name, monkeypatch):
-    monkeypatch.setattr("torch.fx.experimental._config.meta_nonzero_assume_all_nonzero", True)
+def test_a_fit_runs_on_another_device_and_ends_on_the_cpu(name):
     states = []
     settings = {} if name == "delaynet" else {"front_end": "lmmse"}
     fitted(name, settings, save=states.append)
