@@ -9,6 +9,7 @@ from chanlab.cli import (
     data,
     demo,
     estimate,
+    evaluate,
     export,
     link,
     listings,
@@ -54,6 +55,7 @@ app.add_typer(data.app, name="data")
 app.command()(sweep.sweep)
 app.command()(train.train)
 app.command()(models.leaderboard)
+app.command()(evaluate.evaluate)
 app.command()(models.report)
 app.command()(models.promote)
 app.command()(models.rollback)

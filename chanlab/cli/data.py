@@ -93,24 +93,23 @@ def show(dataset: Reference, as_json: AsJson = False) -> None:
     """Describe one version, by default the latest, and list the models scored on it."""
     version = _datasets().find(dataset)
 
+    from chanlab.pipelines.leaderboard import score_cell, score_heading
     from chanlab.platform.registry import Registry
     from chanlab.platform.workspace import Workspace
 
     models = [
-        model.model_dump(include={"version", "family", "nmse_db", "champion", "run_id"})
+        model
         for model in Registry(Workspace()).models(version.competes_in)
         if (model.dataset, model.dataset_digest) == (version.reference, version.digest)
     ]
     if as_json:
-        print_json(version.summary() | {"models": models})
+        keys = {"version", "family", "nmse_db", "score_kind", "resolved", "champion", "run_id"}
+        print_json(version.summary() | {"models": [m.model_dump(include=keys) for m in models]})
         return
     print_version(version, as_json)
-    rows = [
-        (m["version"], m["family"], f"{m['nmse_db']:.2f}", "yes" * m["champion"], m["run_id"])
-        for m in models
-    ]
+    rows = [(m.version, m.family, score_cell(m), "yes" * m.champion, m.run_id) for m in models]
     if rows:
-        print_table(("model", "family", "NMSE, dB", "champion", "run"), rows)
+        print_table(("model", "family", f"{score_heading(models[0])}, dB", "champion", "run"), rows)
 
 
 @app.command()

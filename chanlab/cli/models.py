@@ -80,10 +80,9 @@ def open_registry() -> "Registry":
 
 
 def show_leaderboard(models: Sequence["Model"], as_json: bool, everything: bool = False) -> None:
-    from chanlab.pipelines.leaderboard import front_end_cell, sample_notes
-    from chanlab.pipelines.leaderboard import leaderboard as rank
+    from chanlab.pipelines import leaderboard as board
 
-    ranked = rank(models, everything)
+    ranked = board.leaderboard(models, everything)
     if as_json:
         print_json([model.model_dump() for model in ranked])
         return
@@ -92,18 +91,19 @@ def show_leaderboard(models: Sequence["Model"], as_json: bool, everything: bool 
         (
             model.family + (" *" if model.champion else " (withdrawn)" if model.withdrawn else ""),
             model.version,
-            f"{model.nmse_db:.2f}",
-            "{:.1f} to {:.1f}".format(*model.nmse_interval_db),
+            board.score_cell(model),
+            board.interval_cell(model),
             None if model.gap_to_limit_db is None else f"{model.gap_to_limit_db:.2f}",
             f"{model.latency_ms:.3f}",
             f"{model.parameters:,}",
-            front_end_cell(model),
+            board.front_end_cell(model),
         )
         for model in ranked
     ]
-    columns = ["family", "version", "NMSE", "95%", gap, "ms/slot", "parameters", "gain over"]
+    score = board.score_heading(ranked[0])
+    columns = ["family", "version", score, "95%", gap, "ms/slot", "parameters", "gain over"]
     print_table(columns, rows, f"{ranked[0].dataset}: test data, dB; * is the champion")
-    for note in sample_notes(ranked):
+    for note in board.blind_notes(ranked) + board.sample_notes(ranked):
         print(note)
     if ranked[0].limit_kind == "reference":
         print("The reference is told each channel's statistics; here that is no strict limit.")

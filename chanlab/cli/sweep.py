@@ -3,7 +3,7 @@
 import json
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -118,5 +118,7 @@ def _write_metrics(path: Path, models: list["Model"]) -> None:
     costs = {"nmse_db", "gap_to_limit_db", "latency_ms", "parameters"}
     scores = Wanted().choose(models).model_dump(include=costs, exclude_none=True)
     by_family = {model.family: model.nmse_db for model in best_of_each_family(comparable(models))}
-    content = {"champion": scores, "nmse_db": by_family}
+    content: dict[str, dict[str, Any]] = {"champion": scores, "nmse_db": by_family}
+    if Wanted().choose(models).score_kind == "blind":
+        content["champion"]["score_kind"] = "blind"
     path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")

@@ -38,7 +38,7 @@ _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
 _SUFFIXES = (*_BINARY_SUFFIXES, ".csv", ".tsv", ".txt")
 _WITH_HEADINGS = ("CSV", "folder")  # people type these, in either case
 # Too long to begin a raw file by chance.
-_SURE_STARTS = (b"\x93NUMPY", b"MATLAB", b"\x89HDF\r\n", b"PK\x03\x04")
+_SURE_STARTS = (b"\x93NUMPY", b"MATLAB", b"\x89HDF\r\n")
 _PICKLE_STARTS = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
 _MAGNITUDE, _PHASE = re.compile("(?i)(?<!i)mag|amp|abs"), re.compile("(?i)pha|ang|arg|phi")
 _COLUMNS_OF_A_MEMBER = 16  # in a folder of wider tables, only `table` is offered
@@ -101,6 +101,9 @@ class DataFile:
         if self.format not in _WITH_HEADINGS:
             return exact
         loose = [key for key in self.variables if re.fullmatch(pattern, key, re.IGNORECASE)]
+        if numbers := [key for key in loose if not self.variables[key].is_text]:
+            loose = numbers  # `re*` does not mean a column of remarks
+            exact = [key for key in exact if key in numbers]
         if len({key.casefold() for key in loose}) < len(loose):
             return exact  # here case tells names apart
         series = set(map(stem, exact or loose))
@@ -153,7 +156,8 @@ def _format(path: Path, raw: str | None) -> tuple[str, Reader]:
         start = file.read(128)
     if not start:
         raise InputError("it is empty")
-    if raw and not start.startswith(_SURE_STARTS):
+    is_archive = start.startswith(b"PK") and zipfile.is_zipfile(path)
+    if raw and not (is_archive or start.startswith(_SURE_STARTS)):
         return f"raw {raw}", partial(read_raw, raw)
     if start.startswith(b"\x93NUMPY"):
         return "npy", read_npy

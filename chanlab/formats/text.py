@@ -34,8 +34,11 @@ def text_encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
+    controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", start))
     if b"\0" not in start:
-        return None if re.search(rb"[\x01-\x08\x0e-\x19]", start) else "utf-8-sig"
+        return None if controls else "utf-8-sig"
+    if controls > len(start) / 16:  # small 16-bit numbers have as many zero bytes as UTF-16
+        return None
     for encoding, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high.count(0) > 0.8 * len(high) and start.count(0) < 0.6 * len(start):
             return encoding

@@ -4,12 +4,22 @@ import csv
 import io
 from collections.abc import Sequence
 
-from chanlab.platform.cards import Model, best_of_each_family, comparable
+from chanlab.platform.cards import Card, Model, best_of_each_family, comparable
 
 _CSV_COLUMNS = (
     *("family", "version", "champion", "nmse_db", "nmse_low_db", "nmse_high_db", "gap_to_limit_db"),
     *("latency_ms", "parameters", "dataset", "dataset_digest", "run_id", "description"),
     *("front_end", "gain_over_front_end_db", "latency_p99_ms", "scored_every"),
+    *("score_kind", "resolved"),
+)
+_BLIND_NOTE = (
+    "These captures have no true channel, so the scores are blind. They cover the measured values "
+    "alone: an error between them, or a distortion of the receiver that is smooth like a channel, "
+    "does not show."
+)
+_UNRESOLVED_NOTE = (
+    "A score with < is a bound: the data cannot tell so small an error from the noise. Paired "
+    "differences still rank these models. More captures would resolve them."
 )
 
 
@@ -20,6 +30,30 @@ def leaderboard(models: Sequence[Model], everything: bool = False) -> list[Model
         best = best_of_each_family(shown)
         shown = [model for model in shown if model.champion or model in best]
     return sorted(shown, key=lambda model: model.nmse_db)
+
+
+def score_cell(card: Card) -> str:
+    """The test score in dB, or its bound where the data cannot resolve it."""
+    return f"{card.nmse_db:.2f}" if card.resolved else f"< {card.nmse_interval_db[1]:.1f}"
+
+
+def interval_cell(card: Card, digits: int = 1) -> str:
+    low, high = card.nmse_interval_db
+    return f"{low:.{digits}f} to {high:.{digits}f}" if card.resolved else "unresolved"
+
+
+def score_heading(card: Card) -> str:
+    return "blind NMSE" if card.score_kind == "blind" else "NMSE"
+
+
+def blind_notes(cards: Sequence[Card]) -> list[str]:
+    """What a reader of these scores has to know, if they are blind."""
+    notes = []
+    if any(card.score_kind == "blind" for card in cards):
+        notes.append(_BLIND_NOTE)
+    if not all(card.resolved for card in cards):
+        notes.append(_UNRESOLVED_NOTE)
+    return notes
 
 
 def front_end_cell(model: Model) -> str | None:

@@ -13,7 +13,7 @@ from chanlab.estimators.base import AnyEstimator
 from chanlab.platform.datasets import DatasetVersion
 from chanlab.radio.arrays import Index
 from chanlab.radio.channel_set import ChannelSet
-from chanlab.radio.measures import Errors, measure
+from chanlab.radio.measures import Errors, join_errors, measure
 
 _FEWEST_IN_A_SPLIT = 2  # an interval needs at least two
 # The validation sample has about so many channel values, and this range of observations.
@@ -101,8 +101,20 @@ def score_splits(
             break
         new = slice(every // 2, None, every)
         every //= 2
-    joined = [_in_order(done) for done in parts]
+    joined = [_in_order(done, channels) for done, (_, channels) in zip(parts, wanted, strict=True)]
     return Scores(joined[0], joined[1], joined[2] if front_end else None, every)
+
+
+def scores_of(test: Errors) -> dict[str, Any]:
+    """The fields of a card that follow from its test errors."""
+    return {
+        "nmse_db": test.nmse_db,
+        "nmse_interval_db": list(test.interval_db()),
+        "snr_db": list(test.snr_db),
+        "nmse_by_snr_db": test.by_snr_db.round(3).tolist(),
+        "score_kind": test.score_kind,
+        "resolved": test.resolved,
+    }
 
 
 def thinned(errors: Errors, every: int, to_every: int) -> Errors:
@@ -125,8 +137,7 @@ def paired_difference_db(
     return first.nmse_db - second.nmse_db, *first.difference_db(second)
 
 
-def _in_order(parts: Sequence[tuple[Index, Errors]]) -> Errors:
-    order = np.argsort(np.concatenate([positions for positions, _ in parts]))
-    error = np.concatenate([errors.error for _, errors in parts], axis=1)
-    power = np.concatenate([errors.power for _, errors in parts])
-    return Errors(parts[0][1].snr_db, error, power).take(order)
+def _in_order(parts: Sequence[tuple[Index, Errors]], channels: ChannelSet[Any]) -> Errors:
+    positions = np.concatenate([positions for positions, _ in parts])
+    joined = join_errors([errors for _, errors in parts], channels.take(positions))
+    return joined.take(np.argsort(positions))

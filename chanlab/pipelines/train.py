@@ -110,7 +110,7 @@ def train(
             on_progress("Timing and registering the model", 1.0)
             hold_finals(registry, runner, [card], limit, register_all=True)
             checkpoints.delete(tracker, run_id)
-        return next(model for model in registry.models(found.name) if model.run_id == run_id)
+        return next(m for m in registry.models(found.competes_in) if m.run_id == run_id)
 
 
 def _settings(family: Family, scenario: AnyScenario, options: TrainOptions) -> Settings:
@@ -156,11 +156,12 @@ def _fit(
     if saved:
         say(f"Continuing from the checkpoint after {saved.seconds:.0f} s of training.")
     runner.start(run_id, job, saved)
+    unit = "dB" if runner.data.scenario.has_truth else "dB, blind"
     result = None
     while result is None:
         doing = f"Training {job.family.name}"
         if point := runner.latest(run_id):
-            doing += f": step {point.step}, {point.validation_nmse_db:.2f} dB"
+            doing += f": step {point.step}, {point.validation_nmse_db:.2f} {unit}"
         on_progress(doing, point.progress if point else 0.0)
         with uninterrupted():  # so that no checkpoint is lost on its way
             result = runner.wait()

@@ -48,6 +48,14 @@ class Card(BaseModel):
     scored_every: int = Field(
         default=1, description="Scores are of every n-th trajectory; 1 is the whole split."
     )
+    score_kind: Literal["truth", "blind"] = Field(
+        default="truth", description="A blind score is from noisy captures, with no true channel."
+    )
+    resolved: bool = Field(
+        default=True,
+        description="False if the data cannot tell a blind error from none. The score then only "
+        "ranks models, and the upper end of its interval is a bound.",
+    )
 
     def validation_at(self, snr_db: float | None) -> float:
         if snr_db is None:

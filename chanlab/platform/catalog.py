@@ -55,10 +55,14 @@ class DatasetVersion:
         return f"{self.name}@{self.version}"
 
     @property
+    def is_capture(self) -> bool:
+        """Whether it holds requests that a server kept."""
+        return self.origin.get("kind") == "captured"
+
+    @property
     def competes_in(self) -> str:
         """The scenario whose champion its models challenge: for captures, the one that served."""
-        is_capture = self.origin.get("kind") == "captured"
-        return check_name(str(self.origin["scenario"])) if is_capture else self.name
+        return check_name(str(self.origin["scenario"])) if self.is_capture else self.name
 
     def summary(self) -> dict[str, Any]:
         """Everything, as plain JSON values."""

@@ -48,13 +48,13 @@ def unpack_estimator(files: Files) -> AnyEstimator:
 
 def pack_errors(errors: Errors) -> bytes:
     buffer = io.BytesIO()
-    np.savez(buffer, format=1, snr_db=errors.snr_db, error=errors.error, power=errors.power)
+    np.savez(buffer, **errors.to_arrays())
     return buffer.getvalue()
 
 
 def unpack_errors(content: bytes) -> Errors:
     with np.load(io.BytesIO(content), allow_pickle=False) as stored:
-        return Errors(tuple(stored["snr_db"].tolist()), stored["error"], stored["power"])
+        return Errors.from_arrays(stored)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from typing import Any
 from chanlab.errors import NotFoundError, suggest
 from chanlab.estimators.base import AnyEstimator
 from chanlab.platform.cards import Card, Model, Wanted
+from chanlab.platform.datasets import Datasets
 from chanlab.platform.files import FOLDER_NAME, Files, unpack_estimator
 from chanlab.platform.tracking import Tracker, all_pages
 from chanlab.platform.workspace import Workspace
@@ -60,6 +61,12 @@ class Registry:
         """As `models`, but a scenario without any is an error."""
         if models := self.models(scenario):
             return models
+        for dataset in Datasets(self.tracker.workspace).versions(check_name(scenario))[-1:]:
+            if dataset.competes_in != dataset.name:
+                raise NotFoundError(
+                    f"{dataset.name} holds requests of {dataset.competes_in}, and its models are "
+                    f"registered there: give the scenario {dataset.competes_in}"
+                )
         raise not_swept(scenario, self.stamps())
 
     def champion(self, scenario: str) -> Model:
@@ -84,6 +91,7 @@ class Registry:
             # For reading in the UI.
             "family": card.family,
             "nmse_db": f"{card.nmse_db:.2f}",
+            "score_kind": card.score_kind,
             "latency_ms": f"{card.latency_ms:.3g}",
             "dataset": card.dataset,
         }

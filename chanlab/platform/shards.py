@@ -152,6 +152,7 @@ class Shards:
         return {name: int((splits == label).sum()) for label, name in enumerate(SPLITS)}
 
     def split(self, scenario: AnyScenario, name: str) -> ChannelSet[Any]:
+        """One of SPLITS; or "all", which are seen as the test split is."""
         conditions = np.asarray(np.load(self.folder / "conditions.npy", mmap_mode="r"))
         everything: ChannelSet[Any]
         if self.kind == "noisy":
@@ -160,8 +161,9 @@ class Shards:
         else:
             everything = ChannelSet.of(scenario, self, conditions)
             everything = replace(everything, recorded=self._recorded(everything.layouts[0]))
-        part = everything.take(np.flatnonzero(self.splits == SPLITS.index(name)))
-        return part.through(scenario.test_layouts) if name == "test" else part
+        chosen = self.splits != EXCLUDED if name == "all" else self.splits == SPLITS.index(name)
+        part = everything.take(np.flatnonzero(chosen))
+        return part.through(scenario.test_layouts) if name in ("test", "all") else part
 
     def export(self, path: Path, dtype: str | None = None) -> None:
         """Write every trajectory, excluded ones too, into one .npy file, a shard at a time."""

@@ -56,6 +56,7 @@ class Tracker:
             tags["mlflow.parentRunId"] = parent
         if dataset:
             tags["chanlab.dataset"] = dataset.reference
+            tags["score_kind"] = "truth" if dataset.scenario.has_truth else "blind"
         run = self.client.create_run(self._experiment(experiment), tags=tags, run_name=name)
         run_id: str = run.info.run_id
         self.client.log_batch(run_id, params=[Param(k, str(v)) for k, v in params.items()])

@@ -123,14 +123,20 @@ def describe_layout(layout: PilotLayout) -> str:
     return text
 
 
-def check_taken(family: str, reason: str | None, layout: Layout, scenario: AnyScenario) -> None:
+def check_taken(
+    family: str,
+    reason: str | None,
+    layout: Layout,
+    scenario: AnyScenario,
+    source: str = "the request",
+) -> None:
     """Turns a model's reason against a layout into a refusal that shows both sides."""
     if not reason:
         return
     text = f"{family} cannot take this observation: {reason}"
     if isinstance(layout, PilotLayout):
         *narrower, widest = scenario.training_layouts
-        text += f"; the request has {describe_layout(layout)}"
+        text += f"; {source} has {describe_layout(layout)}"
         text += f"; the model was fitted on {describe_layout(widest)}"
         if narrower:
             bands = (f"{each.subcarriers} at {each.scs_khz:g} kHz" for each in narrower)

@@ -65,25 +65,25 @@ def blind_terms(answer: Callable[[Batch[Any]], Complex], batch: Batch[Any]) -> B
 
 @dataclass(frozen=True)
 class NoiseDoubt:
-    """What blind errors carry besides. All are standard errors, in units of squared error."""
+    """How far blind errors may be off, because the noise is not known exactly."""
 
-    # From the error that all noise variances share: by how much it moves this model's errors,
-    shift: Real  # [snr, trajectory, slot]
-    # and by how much those of a perfect model.
-    common: Real  # [trajectory, slot]
-    scatter: Real  # of a perfect model's errors, independent between slots, [trajectory, slot]
+    common_error: float  # the relative standard error that all noise variances share
+    sensitivity: Real  # as in `BlindTerms`, [snr, trajectory, slot]
+    noise: Real  # V, [trajectory, slot]
+    scatter: Real  # the standard error of V, independent between slots, [trajectory, slot]
 
     def take(self, trajectories: Index | slice, slots: slice) -> Self:
         return replace(
             self,
-            shift=self.shift[:, trajectories][..., slots],
-            common=self.common[trajectories][..., slots],
+            sensitivity=self.sensitivity[:, trajectories][..., slots],
+            noise=self.noise[trajectories][..., slots],
             scatter=self.scatter[trajectories][..., slots],
         )
 
     def resolution(self, axis: int | None = None) -> Real:
         """The least summed error that these data tell from zero. It is the same for all models."""
-        return 2 * np.sqrt(self.common.sum(axis) ** 2 + (self.scatter**2).sum(axis))
+        common = self.common_error * self.noise.sum(axis)
+        return 2 * np.sqrt(common**2 + (self.scatter**2).sum(axis))
 
 
 def kept_positive(ratio: Real, resolution: Real | float) -> Real:

@@ -34,6 +34,7 @@ _PIECE = 160  # subcarriers that are projected together, which bounds the matric
 _DISTURBED_WIDTHS = (1, 6, 24, 72)  # in subcarriers: a spur, and interferers of up to some RB
 _FALSE_ALARMS = 1e-3  # of disturbed subcarriers, in a trajectory
 _MOST_ROUNDS = 8
+_LEAKED_SHARE = 1e-5  # of the power: so faint a remainder may be the channel's own
 
 
 @dataclass(frozen=True)
@@ -203,11 +204,14 @@ def _find_disturbed(pieces: list[_Piece], window: int, subcarriers: int) -> Mask
     """The worst first: the projection spreads a strong interferer over its neighbours."""
     disturbed = np.zeros(subcarriers, dtype=bool)
     rarity = _FALSE_ALARMS / subcarriers
+    least_level = _LEAKED_SHARE * max(
+        squared(piece.values).sum() / max(piece.values.size, 1) for piece in pieces
+    )
     for _ in range(_MOST_ROUNDS):
         energies, dimensions = _remainders(pieces, window, disturbed)
         if not energies.any():
             break
-        level = energies.sum() / dimensions.sum()
+        level = max(energies.sum() / dimensions.sum(), least_level)
         quiet_share = dimensions.sum() / sum(
             piece.values[:, ~disturbed[piece.subcarriers]].size for piece in pieces
         )

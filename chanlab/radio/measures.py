@@ -93,6 +93,9 @@ class Errors:
             raise ValueError("a blind score cannot be paired with one against the truth")
         if self.snr_db != other.snr_db or not np.allclose(self.power, other.power, rtol=1e-4):
             raise ValueError("a paired comparison needs the same trajectories and SNRs")
+        if self.doubt and other.doubt:  # the same noise, so the same doubt about it
+            doubt = replace(other.doubt, common_error=self.doubt.common_error)
+            other = replace(other, doubt=doubt)
         return _central_95(self._resampled_scores() - other._resampled_scores())
 
     def to_arrays(self) -> dict[str, Any]:
@@ -107,7 +110,8 @@ class Errors:
         """The inverse of `to_arrays`."""
         doubt = None
         if stored["format"] == _BLIND_FORMAT:
-            doubt = NoiseDoubt(stored["shift"], stored["common"], stored["scatter"])
+            arrays = (stored[name] for name in ("sensitivity", "noise", "scatter"))
+            doubt = NoiseDoubt(float(stored["common_error"]), *arrays)
         snr_db = tuple(np.asarray(stored["snr_db"]).tolist())
         return cls(snr_db, stored["error"], stored["power"], doubt)
 
@@ -131,7 +135,7 @@ class Errors:
         picks = (rng.integers(len(power), size=len(power)) for _ in range(_RESAMPLES))
         ratios = np.array([error[:, pick].sum(axis=1) / power[pick].sum() for pick in picks])
         if self.doubt:
-            shift = self.doubt.shift.sum(axis=(1, 2)) / power.sum()
+            shift = self.doubt.common_error * self.doubt.sensitivity.sum(axis=(1, 2)) / power.sum()
             ratios += rng.standard_normal((_RESAMPLES, 1)) * shift
         return ratios
 
@@ -176,6 +180,22 @@ def measure_batches(
     return Errors(grid, error, power)
 
 
+def join_errors(parts: Sequence[Errors], channels: ChannelSet[Any]) -> Errors:
+    """One after the other. `channels` are the trajectories of all parts, in any order."""
+    error = np.concatenate([part.error for part in parts], axis=1)
+    power = np.concatenate([part.power for part in parts])
+    doubt = None
+    if isinstance(channels, CapturedSet):
+        doubts = [part.doubt for part in parts if part.doubt]
+        doubt = NoiseDoubt(
+            common_error=channels.noise_errors()[1],
+            sensitivity=np.concatenate([each.sensitivity for each in doubts], axis=1),
+            noise=np.concatenate([each.noise for each in doubts]),
+            scatter=np.concatenate([each.scatter for each in doubts]),
+        )
+    return Errors(parts[0].snr_db, error, power, doubt)
+
+
 def _measure_blind(
     answer: Callable[[Batch[Any]], Complex], channels: CapturedSet, snr_db: Sequence[float] | None
 ) -> Errors:
@@ -194,7 +214,7 @@ def _measure_blind(
         raise InputError(f"these captures of {scenario.name} are all zeros, and cannot be scored")
     own, common = channels.noise_errors()
     scatter = noise * own[:, None] * np.sqrt(noise.shape[1])
-    doubt = NoiseDoubt(common * sensitivity[None], common * noise, scatter)
+    doubt = NoiseDoubt(common, sensitivity[None], noise, scatter)
     return Errors((own_snr_db,), error[None], power, doubt)
 
 

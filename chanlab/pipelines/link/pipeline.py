@@ -36,14 +36,22 @@ def link(
     scenario = _on_a_grid(found.scenario if isinstance(found, DatasetVersion) else found)
     registry = Registry(workspace)
     registered = registry.models(scenario.name)
+    scored_on = dataset
     if registered and not is_path(reference) and "@" not in reference:
         # The champion's version, whose test split its rivals have not been trained on either.
-        dataset = Datasets(workspace).find(comparable(registered)[0].dataset)
-        scenario = _on_a_grid(dataset.scenario)
+        scored_on = Datasets(workspace).find(comparable(registered)[0].dataset)
+        if scored_on.scenario.has_truth:
+            dataset = scored_on
+            scenario = _on_a_grid(dataset.scenario)
+    if not scenario.has_truth:
+        raise InputError(
+            f"{scenario.name} holds noisy captures, and a link sends its data through true "
+            "channels: compare the models with `chanlab leaderboard`"
+        )
     scenario = with_conditions(
         scenario, options.profile, options.delay_spread_ns, options.doppler_hz
     )
-    swept = [model for model in registered if dataset and model.dataset == dataset.reference]
+    swept = [model for model in registered if scored_on and model.dataset == scored_on.reference]
     models = _choose(swept, options.families, reference)
     if not swept:
         say(f"{reference} has no models yet, so ls stands alone: run `chanlab sweep {reference}`")

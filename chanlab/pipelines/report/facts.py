@@ -11,7 +11,8 @@ from chanlab.platform.cards import Model, Wanted, comparable, front
 from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.registry import Registry
 from chanlab.platform.studies import Summary, summarise
-from chanlab.radio.arrays import Complex, Conditions
+from chanlab.radio.arrays import Complex, Conditions, Real, to_db
+from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.distortion import Distortion
 from chanlab.radio.measures import Errors
 
@@ -32,7 +33,7 @@ class Example:
 
     snr_db: float
     axes: tuple[str, ...]
-    truth: Complex
+    truth: Complex  # of a capture: its noisy values, and NaN where it has none
     estimate: Complex
 
 
@@ -46,6 +47,7 @@ class Facts:
     limit: Errors | None
     conditions: Conditions  # of the test split
     distortion: Distortion | None  # the impairments of the test split
+    captured_snr_db: Real | None  # of each test trajectory, if there is no truth
     example: Example
     trials: list[Trial]  # in the order that they started
     studies: list[Summary]
@@ -76,6 +78,7 @@ def gather(registry: Registry, scenario: str) -> Facts:
     axes = batch.observation.layout.channel_axes
     shown = sorted(np.argsort([size > 1 for size in estimate.shape], kind="stable")[-2:])
     cut = tuple(slice(None) if axis in shown else -1 for axis in range(estimate.ndim))
+    truth = batch.truth if batch.labelled is None else np.where(batch.labelled, batch.truth, np.nan)
     versions = {None, *(model.version for model in models)}
     link = latest_link(tracker, dataset.name) or []
     commands = sorted(runs("sweep") + runs("train"), key=lambda run: run.info.start_time)
@@ -88,7 +91,8 @@ def gather(registry: Registry, scenario: str) -> Facts:
         limit=tracker.limit(dataset),
         conditions=test.conditions,
         distortion=test.distortion(),
-        example=Example(snr_db, tuple(axes[a] for a in shown), batch.truth[cut], estimate[cut]),
+        captured_snr_db=None if test.has_truth else _captured_snr_db(test),
+        example=Example(snr_db, tuple(axes[a] for a in shown), truth[cut], estimate[cut]),
         trials=[
             Trial(
                 run.data.params["family"],
@@ -102,6 +106,14 @@ def gather(registry: Registry, scenario: str) -> Facts:
         # A link of another dataset version's models does not belong beside these.
         link=link if all(point.version in versions for point in link) else [],
     )
+
+
+def _captured_snr_db(captures: ChannelSet) -> Real:
+    noise_var = np.empty(len(captures))
+    for batch in captures.at_snr(0):
+        assert batch.observation.noise_var is not None
+        noise_var[batch.positions] = batch.observation.noise_var[:, 0]
+    return -to_db(noise_var)
 
 
 def is_flat(model: Model) -> bool:

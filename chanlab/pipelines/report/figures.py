@@ -13,8 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from chanlab.pipelines.leaderboard import score_heading
 from chanlab.pipelines.report.facts import Facts
-from chanlab.pipelines.report.groups import Grouping, by_conditions, by_impairments
+from chanlab.pipelines.report.groups import Grouping, by_captured_snr, by_conditions, by_impairments
 from chanlab.radio.arrays import to_db
 from chanlab.radio.measures import Errors
 
@@ -40,11 +41,12 @@ class Plot:
 
 def plots(facts: Facts) -> Iterator[Plot]:
     scenario = facts.dataset.scenario
-    yield Plot(
-        "NMSE against SNR",
-        "Test data.",
-        _curves(facts, scenario.snr_db, lambda errors, _: errors.by_snr_db, "SNR, dB"),
-    )
+    if facts.captured_snr_db is None:
+        figure = _curves(facts, scenario.snr_db, lambda errors, _: errors.by_snr_db, "SNR, dB")
+        yield Plot("NMSE against SNR", "Test data.", figure)
+    else:
+        for grouping in by_captured_snr(facts.captured_snr_db):
+            yield _by_group(facts, grouping)
     yield _against_latency(facts)
     for grouping in by_conditions(facts.conditions):
         yield _by_group(facts, grouping)
@@ -70,7 +72,7 @@ def _curves(
     facts: Facts, x: ArrayLike, y: Callable[[Errors, int], ArrayLike], x_label: str
 ) -> Figure:
     """`y` is given the errors of every n-th trajectory, and n."""
-    figure, axes = _canvas(x_label, "NMSE, dB")
+    figure, axes = _canvas(x_label, f"{score_heading(facts.champion)}, dB")
     for model in facts.board:
         line = y(facts.errors[model.version], model.scored_every)
         axes.plot(x, line, ".-", color=_colour(facts, model.family), label=facts.label(model))
@@ -82,7 +84,8 @@ def _curves(
 def _by_group(facts: Facts, grouping: Grouping) -> Plot:
     def scores(errors: Errors, every: int) -> list[float]:
         scored = [group[group % every == 0] // every for group in grouping.groups]
-        return [errors.take(group).nmse_db if len(group) else np.nan for group in scored]
+        parts = [errors.take(group) if len(group) else None for group in scored]
+        return [part.nmse_db if part and part.resolved else np.nan for part in parts]
 
     figure = _curves(
         facts,
@@ -94,11 +97,15 @@ def _by_group(facts: Facts, grouping: Grouping) -> Plot:
         figure.axes[0].set_xticks(range(len(grouping.labels)), grouping.labels)
     fewest = min(map(len, grouping.groups))
     caption = f"The score of groups of {fewest} or more trajectories."
+    if facts.champion.score_kind == "blind":
+        caption += " Scores that a group cannot resolve are left out."
     return Plot(f"Error by {grouping.name}", caption, figure)
 
 
 def _against_latency(facts: Facts) -> Plot:
-    figure, axes = _canvas("latency per slot, ms", "validation NMSE, dB")
+    figure, axes = _canvas(
+        "latency per slot, ms", f"validation {score_heading(facts.champion)}, dB"
+    )
     for family in _families(facts):
         points = [
             (trial.latency_ms, trial.validation_nmse_db)
@@ -116,7 +123,7 @@ def _against_latency(facts: Facts) -> Plot:
 
 
 def _history(facts: Facts) -> Plot:
-    figure, axes = _canvas("trial", "validation NMSE, dB")
+    figure, axes = _canvas("trial", f"validation {score_heading(facts.champion)}, dB")
     scores = np.array([trial.validation_nmse_db for trial in facts.trials], dtype=float)
     numbers = np.arange(1, len(scores) + 1)
     for family in _families(facts):
@@ -129,7 +136,8 @@ def _history(facts: Facts) -> Plot:
 
 
 def _rungs(facts: Facts) -> Plot:
-    figure, axes = _canvas("training time, s", "NMSE on the validation sample, dB")
+    score = score_heading(facts.champion)
+    figure, axes = _canvas("training time, s", f"{score} on the validation sample, dB")
     on_each_rung: Counter[int] = Counter()
     scores = []
     for study in facts.studies:
@@ -184,12 +192,14 @@ def _block_errors(facts: Facts) -> Plot:
 
 def _heat_maps(facts: Facts) -> Plot:
     example = facts.example
+    has_truth = facts.dataset.scenario.has_truth
+    first, last = ("true", "error") if has_truth else ("captured", "residual")
     panels = {
-        "true": example.truth,
+        first: example.truth,
         "estimated": example.estimate,
-        "error": example.estimate - example.truth,
+        last: example.estimate - example.truth,
     }
-    top = float(to_db(np.abs(example.truth).max() ** 2))
+    top = float(to_db(np.nan_to_num(np.abs(example.truth)).max() ** 2))
     figure = Figure(figsize=(11, 2.8), layout="constrained")
     row = figure.subplots(1, 3, sharey=True)
     for axes, (title, values) in zip(row, panels.items(), strict=True):
@@ -204,8 +214,9 @@ def _heat_maps(facts: Facts) -> Plot:
         axes.set(title=title, xlabel=example.axes[1])
     row[0].set_ylabel(example.axes[0])
     figure.colorbar(image, ax=row, label="power, dB", pad=0.01)
-    caption = f"{facts.champion.family} on one test trajectory at {example.snr_db:g} dB SNR."
-    return Plot("True, estimated and error", caption, figure, wide=True)
+    noise = f"at {example.snr_db:g} dB SNR" if has_truth else "as it was captured"
+    caption = f"{facts.champion.family} on one test trajectory {noise}."
+    return Plot(f"{first.capitalize()}, estimated and {last}", caption, figure, wide=True)
 
 
 def _canvas(x_label: str, y_label: str) -> tuple[Figure, Axes]:

@@ -44,6 +44,10 @@ def by_conditions(conditions: Conditions) -> Iterator[Grouping]:
             yield from _if_it_varies(name, unit, conditions[field])
 
 
+def by_captured_snr(snr_db: Real) -> Iterator[Grouping]:
+    return _if_it_varies("SNR", "dB", snr_db)
+
+
 def by_impairments(drawn: Distortion) -> Iterator[Grouping]:
     """One grouping for each impairment whose size varies."""
     rms_jitter_ns = np.sqrt(np.mean(drawn.timing_jitter_ns**2, axis=1))

@@ -5,7 +5,7 @@ from pathlib import Path
 import yaml
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from chanlab.pipelines.leaderboard import front_end_cell, sample_notes
+from chanlab.pipelines import leaderboard
 from chanlab.pipelines.report.facts import gather, is_flat
 from chanlab.pipelines.report.figures import plots
 from chanlab.platform.registry import Registry
@@ -29,7 +29,11 @@ def report(registry: Registry, scenario: str) -> str:
             fields, sort_keys=False, default_flow_style=None, allow_unicode=True
         ),
         flat=[facts.label(model) for model in facts.board if is_flat(model)],
-        front_end_cell=front_end_cell,
-        sample_notes=sample_notes(facts.board),
+        front_end_cell=leaderboard.front_end_cell,
+        sample_notes=leaderboard.sample_notes(facts.board),
+        score_heading=leaderboard.score_heading,
+        score_cell=leaderboard.score_cell,
+        interval_cell=leaderboard.interval_cell,
+        blind_notes=leaderboard.blind_notes(facts.board),
         plots=list(plots(facts)),
     )

@@ -37,7 +37,8 @@ def rescore_champion(
     """The champion as a version scored on this dataset; None if there is none that can be."""
     records = runner.records
     dataset = records.dataset
-    champion = next((model for model in registry.models(dataset.name) if model.champion), None)
+    name = dataset.competes_in
+    champion = next((model for model in registry.models(name) if model.champion), None)
     if champion is None or champion.dataset == dataset.reference:
         return champion
     files = registry.files(champion)
@@ -46,7 +47,9 @@ def rescore_champion(
     except ChanlabError as error:
         say(f"The champion cannot be scored on {dataset.reference}: {error}")
         return None
-    if estimator.scenario.training_layouts != dataset.scenario.training_layouts:
+    # It served the captured requests, whichever layouts it was fitted on.
+    same_layouts = estimator.scenario.training_layouts == dataset.scenario.training_layouts
+    if not (same_layouts or dataset.is_capture):
         return None
     params = {"family": champion.family, "weights_of_version": champion.version}
     run_id = records.start("champion scored again", params)
@@ -59,7 +62,7 @@ def rescore_champion(
         say(f"The champion cannot be scored on {dataset.reference}: {result.error}")
         return None
     reason = f"the weights of version {champion.version}, scored again on {dataset.reference}"
-    return registry.promote(registry.register(dataset.name, result.card, files), reason)
+    return registry.promote(registry.register(name, result.card, files), reason)
 
 
 def hold_finals(
@@ -71,8 +74,8 @@ def hold_finals(
 ) -> Model:
     """Register each family's best and the front, or all of `cards`. Returns the champion."""
     dataset = runner.records.dataset
-    with shared_lock(registry.tracker.workspace, f"finals-{dataset.name}"):
-        models = [m for m in registry.models(dataset.name) if m.dataset == dataset.reference]
+    with shared_lock(registry.tracker.workspace, f"finals-{dataset.competes_in}"):
+        models = [m for m in registry.models(dataset.competes_in) if m.dataset == dataset.reference]
         registered = {model.run_id for model in models}
         new = [card for card in cards if card.run_id not in registered]
         kept = new if register_all else []
@@ -119,7 +122,7 @@ def _register(
             registry.update_latency(card)
             models[card.run_id] = card
         elif card.run_id in chosen:
-            name = runner.records.dataset.name
+            name = runner.records.dataset.competes_in
             models[card.run_id] = registry.register(name, card, files[card.run_id])
     return list(models.values())
 

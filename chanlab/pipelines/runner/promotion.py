@@ -24,6 +24,8 @@ def judge(challenger: Model, champion: Model, errors: Callable[[Model], Errors])
     difference, low, high = paired
     rival = f"version {champion.version} ({champion.family})"
     evidence = f"{difference:+.2f} dB on validation data, 95% interval {low:+.2f} to {high:+.2f}"
+    if challenger.score_kind == "blind":
+        evidence += ", blind"
     if high < 0:
         return f"better than {rival}: {evidence}"
     if cheaper and high <= NO_WORSE_DB:

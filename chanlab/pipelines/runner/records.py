@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from chanlab.pipelines.scoring import Scores, thinned
+from chanlab.pipelines.scoring import Scores, scores_of, thinned
 from chanlab.pipelines.trial import Job, Outcome
 from chanlab.platform.cards import Card
 from chanlab.platform.datasets import DatasetVersion
@@ -69,7 +69,7 @@ class Records:
         if self.limit:
             gap_db = test.nmse_db - thinned(self.limit, 1, scores.every).nmse_db
         gain_db = None
-        if scores.front_end_test:
+        if scores.front_end_test and test.resolved:
             gain_db = scores.front_end_test.nmse_db - test.nmse_db
         return Card(
             family=job.family.name,
@@ -77,11 +77,8 @@ class Records:
             run_id=run_id,
             dataset=self.dataset.reference,
             dataset_digest=self.dataset.digest,
-            nmse_db=test.nmse_db,
-            nmse_interval_db=list(test.interval_db()),
+            **scores_of(test),
             validation_nmse_db=scores.validation.nmse_db,
-            snr_db=list(test.snr_db),
-            nmse_by_snr_db=test.by_snr_db.round(3).tolist(),
             validation_nmse_by_snr_db=scores.validation.by_snr_db.round(3).tolist(),
             **asdict(outcome.latency),
             parameters=outcome.parameters,

@@ -50,8 +50,9 @@ def sweep(
     families = choose_families(spec, options.families, say)
     spaces = choose_spaces(spec, families, options.settings, options.space_file)
     limit = options.latency_limit
-    busy = f"another sweep of {found.name} is running: wait for it, or stop it"
-    with shared_lock(workspace, f"sweep-{found.name}", busy), connect(workspace) as cluster:
+    name = found.competes_in if isinstance(found, DatasetVersion) else found.name
+    busy = f"another sweep of {name} is running: wait for it, or stop it"
+    with shared_lock(workspace, f"sweep-{name}", busy), connect(workspace) as cluster:
         workers = _workers(cluster, options)
         if not isinstance(found, DatasetVersion):
             found = check_size(generate(workspace, found, on_progress))
@@ -93,7 +94,7 @@ def sweep(
             outcome = "is unchanged" if unchanged else f"is version {champion.version}"
             say(f"{schedule.ended} trials have run, and the champion {outcome}.")
             registry.tracker.log_metrics(sweep_id, card_metrics(champion))
-            page = report(registry, found.name).encode()
+            page = report(registry, name).encode()
             registry.tracker.log_files(sweep_id, {"report.html": page})
             return champion
 

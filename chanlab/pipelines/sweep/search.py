@@ -114,7 +114,8 @@ class Search:
             tracker.end_run(result.run_id, "KILLED", _SHORT_JOB_NOTE.format(turn.seconds))
             return
         if all(card.validation_nmse_db < old.validation_nmse_db for old in study.cards()):
-            self.say(f"{name}: {card.validation_nmse_db:.2f} dB on validation data")
+            mark = ", blind" if card.score_kind == "blind" else ""
+            self.say(f"{name}: {card.validation_nmse_db:.2f} dB on validation data{mark}")
         trial.card = card
         trial.state = "complete"
         study.tell(trial)
