@@ -41,7 +41,9 @@ def blind_terms(answer: Callable[[Batch[Any]], Complex], batch: Batch[Any]) -> B
     """For a batch from `CapturedSet.at_snr`. `answer` is called twice for each probe."""
     seen = batch.observation
     noise = batch.label_noise
-    assert noise is not None and batch.labelled is not None and seen.noise_var is not None
+    assert noise is not None
+    assert batch.labelled is not None
+    assert seen.noise_var is not None
     labels = batch.truth * batch.labelled
     residual = np.zeros(labels.shape[:2])
     covariance = np.zeros(labels.shape[:2])
@@ -87,7 +89,7 @@ class NoiseDoubt:
 
 
 def kept_positive(ratio: Real, resolution: Real | float) -> Real:
-    """`ratio` from `resolution` up. Below, a smooth curve that keeps the order and stays above 0."""
+    """`ratio` from `resolution` up. Below, a smooth curve above 0 that keeps the order."""
     return np.where(
         ratio >= resolution, ratio, resolution**2 / (2 * resolution - np.minimum(ratio, resolution))
     )

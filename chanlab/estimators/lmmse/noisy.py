@@ -73,7 +73,7 @@ class Cuts:
         return vectors[:, kept] * np.sqrt((powers[kept] - noise_var).clip(1e-12))
 
     def log_likelihoods(self, roots: Sequence[Complex], floor: float) -> Real:
-        """Of each trajectory under each root and its own noise, at least `floor`: [trajectory, root].
+        """Under each root and its own noise, at least `floor`: [trajectory, root].
 
         A root spans the whole axis or the `positions`. A trajectory's snapshots have independent
         noise and much the same channel, so n of them count as the square root of n.
@@ -114,7 +114,8 @@ class NoisySnapshots:
         cuts: list[list[tuple[Complex, Mask]]] = [[], [], []]
         noise_var = []
         for batch in channels.take(chosen).through([layout]).at_snr(0):
-            assert batch.label_noise is not None and batch.labelled is not None
+            assert batch.label_noise is not None
+            assert batch.labelled is not None
             usable = batch.labelled & batch.label_noise.distinct
             for values, mask, variance in zip(
                 batch.truth, usable, batch.label_noise.variance, strict=True

@@ -135,7 +135,8 @@ def _of_captures(captures: ChannelSet, layout: PilotLayout) -> Iterator[tuple[Co
     span = layout.pilot_symbols[-1] - layout.pilot_symbols[0]
     covered = captures.take(np.flatnonzero(layout.covers(captures.conditions)))
     for batch in covered.through([layout]).at_snr(0):
-        assert batch.label_noise is not None and batch.labelled is not None
+        assert batch.label_noise is not None
+        assert batch.labelled is not None
         pilots = batch.observation.values
         noise_var = _at_first_pilots(batch.label_noise.variance, layout)
         counted = _at_first_pilots(batch.labelled, layout)
