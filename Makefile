@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-BENCHMARKS ?= serving generation platform_cost bandwidth block_scaling
+BENCHMARKS ?= serving capture generation platform_cost bandwidth block_scaling
 
 .PHONY: install demo test lint bench
 

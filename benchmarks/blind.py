@@ -96,9 +96,10 @@ def fitted(name: str, channels: ChannelSet, steps: int, align: bool) -> AnyEstim
 
 def scores(scenario: Scenario, options: argparse.Namespace) -> None:
     training = Channels.simulated(scenario, options.slots * 11 // 10, 0)
+    seeds = range(options.first_run, options.first_run + options.runs)
     runs = [
-        Channels.simulated(scenario, options.scored, 1000 * (run + 1))
-        for run in range(options.runs)
+        Channels.simulated(scenario, options.scored, 1000 * seed)
+        for seed in seeds
     ]
     names = options.families.split(",")
     print("SNR  family     true: grid  measured  blind  largest miss  held  resolved")
@@ -109,7 +110,7 @@ def scores(scenario: Scenario, options: argparse.Namespace) -> None:
         ]
         table = np.empty((len(runs), len(models), 6))
         for run, channels in enumerate(runs):
-            captures = channels.captured(snr_db, options.dense, run + 1)
+            captures = channels.captured(snr_db, options.dense, seeds[run])
             for place, model in enumerate(models):
                 errors = measure(model.estimate, captures)
                 true_db = channels.true_scores_db(model, captures)
@@ -164,6 +165,7 @@ def main() -> None:
     parser.add_argument("--slots", type=int, default=2000, help="to fit on")
     parser.add_argument("--scored", type=int, default=200, help="slots in each run")
     parser.add_argument("--runs", type=int, default=10)
+    parser.add_argument("--first-run", type=int, default=1, help="its seed")
     parser.add_argument("--steps", type=int, default=300, help="of each network")
     options = parser.parse_args()
     fields = load_scenario(options.scenario).model_dump()

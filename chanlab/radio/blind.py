@@ -19,12 +19,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from chanlab.radio.arrays import Complex, Index, Real, energy
+from chanlab.radio.arrays import Complex, Index, Real, energy, to_db
 from chanlab.radio.channel_set import Batch
 from chanlab.radio.observation import Observation
 
 # This is e. It adds 0.1 dB of noise; a smaller one would make each jump of f count for more.
 _STEP = 0.15
+# An error grows at most as the noise does, so that is the most by which a score is too high.
+PROBE_NOISE_DB = float(to_db(1 + _STEP**2))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from chanlab.errors import InputError
 from chanlab.radio.arrays import Complex, Index, Real, energy, from_db, to_db
-from chanlab.radio.blind import NoiseDoubt, blind_terms, kept_positive
+from chanlab.radio.blind import PROBE_NOISE_DB, NoiseDoubt, blind_terms, kept_positive
 from chanlab.radio.captures import CapturedSet
 from chanlab.radio.channel_set import Batch, ChannelSet
 from chanlab.radio.observation import Estimate, Observation
@@ -82,7 +82,9 @@ class Errors:
             return _central_95(to_db(ratios).mean(axis=1))
         low, high = np.percentile(ratios, [2.5, 97.5], axis=0)
         bound = float(to_db(np.maximum(high, self._resolution())).mean())
-        return float(to_db(low).mean()) if self.resolved else UNRESOLVED_DB, bound
+        if not self.resolved:
+            return UNRESOLVED_DB, bound
+        return float(to_db(low).mean()) - PROBE_NOISE_DB, bound
 
     def difference_db(self, other: "Errors") -> tuple[float, float]:
         """The 95% interval of this score minus the other's, paired on the same trajectories.
