@@ -1,63 +1,92 @@
-"""The search against random search without pruning: five seeds, equal time, on `demo`.
+"""The search against random search, and against the first guess trained for the whole time.
 
-    python benchmarks/search.py [SECONDS]
+    python benchmarks/search.py [--seconds 150] [--seeds 0 1 2] [--methods search random ...]
 
-Prints the best validation score so far, as the mean and range over the seeds: of all families,
-and of the networks alone, where pruning acts.
+Each method gets the same time on one worker, for `graphnet` behind `ls` on `demo`, with a space far
+wider than the family's own. No baseline takes part. Random search trains five settings for a fifth
+of the time each. It prints the champions' scores on test data, and takes 30 minutes.
 """
 
-import sys
+import argparse
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
+from chanlab.estimators import find_family
 from chanlab.pipelines.generate import dataset_for
 from chanlab.pipelines.sweep import SweepOptions, sweep
+from chanlab.pipelines.train import TrainOptions, train
+from chanlab.platform.cards import Model
 from chanlab.platform.cluster import connect
-from chanlab.platform.tracking import Tracker
 from chanlab.platform.workspace import Workspace
 
-NETWORKS = ("graphnet", "vit")
-SEEDS = 5
-SHARES = (0.25, 0.5, 0.75, 1.0)
+FAMILY = "graphnet"
+SPACE = """
+graphnet:
+  front_end: ls
+  width: {min: 4, max: 128, log: true}
+  neighbours: {min: 1, max: 32, log: true}
+  batch_size: {min: 1, max: 32, log: true}
+  learning_rate: {min: 1e-4, max: 0.3, log: true}
+"""
+POOR_GUESS = {"width": 4, "neighbours": 1, "batch_size": 32, "learning_rate": 1e-4}
 
 
-def curves(home: Path, seed: int, random: bool, seconds: float) -> list[list[float]]:
-    workspace = Workspace(home=home)
-    dataset_for(workspace, "demo")
+def search(workspace: Workspace, seconds: float, seed: int, random: bool = False) -> Model:
+    space = workspace.home / "space.yaml"
+    space.write_text(SPACE)
     options = SweepOptions(
-        (*NETWORKS, "bayes"), seconds=seconds, trial_seconds=seconds / 10, seed=seed, random=random
+        (FAMILY,), seconds=seconds, seed=seed, random=random, space_file=str(space)
     )
-    sweep(workspace, "demo", options)
-    tracker = Tracker(workspace)
-    began = tracker.runs("demo", "sweep")[0].info.start_time
-    runs = tracker.runs("demo", "trial", "FINISHED")
-    networks = [run for run in runs if run.data.params["family"] in NETWORKS]
-
-    def best(among: list, share: float) -> float:
-        done = [run for run in among if run.info.end_time - began <= 1e3 * share * seconds]
-        return min((run.data.metrics["validation_nmse_db"] for run in done), default=np.nan)
-
-    return [[best(among, share) for share in SHARES] for among in (runs, networks)]
+    with patch("chanlab.pipelines.sweep.options.BASELINES", ()):
+        return sweep(workspace, "demo", options)
 
 
-def main(seconds: float) -> None:
-    found: dict[str, list] = {"search": [], "random": []}
-    with tempfile.TemporaryDirectory() as scratch, connect(Workspace(home=Path(scratch))):
-        curves(Path(scratch, "warm-up"), 0, False, 10)  # the workers import their libraries
-        for seed in range(SEEDS):
-            for name, results in found.items():
-                results.append(
-                    curves(Path(scratch, f"{name}-{seed}"), seed, name == "random", seconds)
-                )
-    print(f"{'after':<18}" + "".join(f"{share * seconds:>24.0f} s" for share in SHARES))
-    for index, group in enumerate(("all", "networks")):
-        for name, results in found.items():
-            by_time = np.array(results)[:, index].T
-            cells = (f"{db.mean():.2f} ({db.min():.1f} to {db.max():.1f})" for db in by_time)
-            print(f"{name + ', ' + group:<18}" + "".join(f"{cell:>26}" for cell in cells))
+def search_from_poor_guess(workspace: Workspace, seconds: float, seed: int) -> Model:
+    with patch.object(find_family(FAMILY), "first_guess", lambda *_: dict(POOR_GUESS)):
+        return search(workspace, seconds, seed)
+
+
+def first_guess(workspace: Workspace, seconds: float, seed: int) -> Model:
+    options = TrainOptions(FAMILY, settings=("front_end=ls",), seconds=seconds, seed=seed)
+    return train(workspace, "demo", options)
+
+
+METHODS: dict[str, Callable[[Workspace, float, int], Model]] = {
+    "search": search,
+    "poor-guess": search_from_poor_guess,
+    "random": partial(search, random=True),
+    "first-guess": first_guess,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=150)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    asked = parser.parse_args()
+
+    scores: dict[str, list[float]] = {name: [] for name in asked.methods}
+    with tempfile.TemporaryDirectory() as scratch:
+        warm_up = Workspace(home=Path(scratch, "warm-up"))
+        with connect(warm_up, workers=1):
+            train(warm_up, "demo", TrainOptions(FAMILY, steps=1))  # imports the libraries
+            for seed in asked.seeds:
+                for name in asked.methods:
+                    workspace = Workspace(home=Path(scratch, f"{name}-{seed}"))
+                    dataset_for(workspace, "demo")
+                    model = METHODS[name](workspace, asked.seconds, seed)
+                    scores[name].append(model.nmse_db)
+                    settings = ", ".join(f"{key} {model.settings[key]:.2g}" for key in POOR_GUESS)
+                    print(f"seed {seed}, {name}: {model.nmse_db:.2f} dB; {settings}", flush=True)
+    for name, nmse_db in scores.items():
+        print(f"{name:<12} {np.mean(nmse_db):.2f} dB ({min(nmse_db):.2f} to {max(nmse_db):.2f})")
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if len(sys.argv) > 1 else 120)
+    main()

@@ -30,11 +30,12 @@ class Latency:
 
 
 def time_in_turns(
-    estimators: Sequence[AnyEstimator], channels: ChannelSet[Any], seconds: float
+    estimators: Sequence[AnyEstimator], channels: ChannelSet[Any], seconds: float, best_of: int = 1
 ) -> list[Latency]:
     """Time one trajectory at a time on the widest layout, for `seconds` with each model.
 
-    The models take turns, so a host that is busy for a moment slows them all.
+    The models take turns, so a host that is busy for a moment slows them all. Beside other
+    work, `best_of` calls on each trajectory keep that work out of the 99th percentile.
     """
     widest = [layout for layout in channels.layouts if layout.covers(channels.conditions).any()][-1]
     channels = channels.through([widest])
@@ -49,15 +50,21 @@ def time_in_turns(
             estimator.estimate(observation(0))  # fills its caches
         for turn in range(1, _TURNS + 1):
             for estimator, own in zip(estimators, times, strict=True):
-                spent = sum(own)
-                while len(own) < min(turn, _FEWEST_CALLS) or spent < seconds * turn / _TURNS:
+                spent = best_of * sum(own)
+                while (
+                    best_of * len(own) < min(turn, _FEWEST_CALLS) or spent < seconds * turn / _TURNS
+                ):
                     seen = observation(len(own) % _TRAJECTORIES)
-                    started = time.perf_counter()
-                    estimator.estimate(seen)
-                    own.append(time.perf_counter() - started)
-                    spent += own[-1]
+                    own.append(min(_seconds_for(estimator, seen) for _ in range(best_of)))
+                    spent += best_of * own[-1]
     slots = prod(observation(0).values.shape[: widest.leading_axes])
     return [Latency(*(1e3 * np.percentile(own, [50, 99]) / slots).tolist()) for own in times]
+
+
+def _seconds_for(estimator: AnyEstimator, observation: Observation[Any]) -> float:
+    started = time.perf_counter()
+    estimator.estimate(observation)
+    return time.perf_counter() - started
 
 
 @contextmanager

@@ -130,7 +130,7 @@ def run_job(send: Send, data: Data, job: Job, cpus: int) -> Outcome:
                 sample_nmse_db, seconds_each = score_sample(estimator, validation)
             if job.scoring_seconds is not None:
                 scores = score_splits(estimator, validation, test, job.scoring_seconds)
-        (latency,) = time_in_turns([estimator], train, _TIMING_SECONDS)
+        (latency,) = time_in_turns([estimator], train, _TIMING_SECONDS, best_of=2)
     observations = (len(validation) + len(test)) * len(data.scenario.snr_db)
     return Outcome(
         files=files,

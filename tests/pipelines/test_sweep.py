@@ -101,7 +101,9 @@ def test_the_best_trials_are_continued_and_not_restarted(workspace, tmp_path):
     assert len(last_steps) == 12
     assert sum(step == 2 for step in last_steps.values()) >= 4
     registry = Registry(workspace)
-    best = next(model for model in leaderboard(registry.models("tiny")) if model.family == "learner")
+    best = next(
+        model for model in leaderboard(registry.models("tiny")) if model.family == "learner"
+    )
     assert registry.load(best).step == last_steps[best.settings["gain"]] > 50
     history = registry.tracker.client.get_metric_history(best.run_id, "learning/validation_nmse_db")
     assert sorted(point.step for point in history)[:3] == [1, 2, 3]

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from chanlab.pipelines.train import TrainOptions, train
+from chanlab.platform.datasets import Datasets
 from chanlab.platform.registry import Registry
 from tests.tiny import steps_taken, tiny_file
 
@@ -48,7 +49,7 @@ def test_refusals_come_before_anything_starts(workspace, tmp_path, chanlab, argu
     code, _, messages = chanlab("train", tiny_file(tmp_path), *arguments.split())
     assert code == 1
     assert said in messages
-    assert not list(workspace.home.glob("*.db"))
+    assert not Datasets(workspace).versions()
 
 
 def test_a_lost_worker_costs_only_the_steps_since_the_last_checkpoint(workspace, tmp_path):

@@ -1,7 +1,7 @@
 import pytest
 
 from chanlab.errors import NotFoundError
-from chanlab.platform.cards import Wanted, best_of_each_family, front
+from chanlab.platform.cards import LatencyLimit, Wanted, best_of_each_family, front
 from tests.cards import model
 
 MODELS = [
@@ -51,3 +51,10 @@ def test_the_unmet_constraint_is_named(wanted, message):
 def test_front_and_family_bests():
     assert [card.version for card in front(MODELS[1:6])] == [3, 2, 4, 6]
     assert [card.version for card in best_of_each_family(MODELS[1:6])] == [3, 2, 5, 6]
+
+
+def test_a_latency_limit_is_on_the_median_or_the_99th_percentile():
+    uneven = model(1, -20, 1.0, latency_p99_ms=3.0)
+    assert LatencyLimit(2).allows(uneven)
+    assert not LatencyLimit(2, percentile=99).allows(uneven)
+    assert LatencyLimit(2, percentile=99).allows(model(2, -20, 1.0))  # stored with a median alone

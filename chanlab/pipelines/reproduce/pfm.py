@@ -9,6 +9,7 @@ from chanlab.estimators.base import AnyEstimator
 from chanlab.estimators.cnn import Cnn
 from chanlab.estimators.lmmse import Lmmse
 from chanlab.estimators.pfm import Pfm
+from chanlab.estimators.space import Value
 from chanlab.estimators.vit import Vit
 from chanlab.pipelines.reproduce.bench import Bench, Data, Paper, variant
 from chanlab.pipelines.reproduce.results import Claim, Curves, Findings, Table
@@ -23,6 +24,8 @@ Scores = Mapping[str, Errors]
 _BASELINES = ("lmmse", "cnn", "vit")
 _JOINT = "joint lmmse"  # not in the paper: a linear filter that also uses past slots and antennas
 _ABLATIONS = {"pfm without phase 1": "phase1_share", "pfm without phase 2": "phase2_share"}
+# The paper's baseline has residual blocks alone.
+_PLAIN_CNN: Mapping[str, Value] = {"lmmse_form": "time-frequency", "adaptive": False, "blocks": 2}
 _SHARES = {"2P": 0.125, "4P": 0.09}  # of the time, for each network
 # Figure 7.
 _SPEED_KMH, _SNR_DB = 90, 15
@@ -112,7 +115,7 @@ def _fit_all(bench: Bench, pilots: str, data: Data) -> dict[str, AnyEstimator]:
     scenario, share = data.scenario, _SHARES[pilots]
     plan: list[tuple[str, AnyEstimator, float]] = [
         ("lmmse", Lmmse(scenario, {"form": "time-frequency"}), 0.0),
-        ("cnn", Cnn(scenario, {"lmmse_form": "time-frequency"}), share),
+        ("cnn", Cnn(scenario, _PLAIN_CNN), share),
         ("vit", Vit(scenario), share),
         ("pfm", Pfm(scenario), share),
         (_JOINT, Lmmse(scenario), 0.0),

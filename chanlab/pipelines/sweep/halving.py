@@ -28,6 +28,7 @@ _TOP_RUNG_SHARE = 1 / 6  # of the search, at most
 
 # How much slower a model may seem while other trials run than it will when it is timed alone.
 _CROWDING = 1.25
+_SECOND_CHANCES = 3
 _CONTENDING_DB = 1.0  # behind the best trial
 _CONTENDING_NETWORKS = 2  # however far behind they are
 # A family that is fitted in one go is settled after so many trials in a row without a gain.
@@ -58,7 +59,7 @@ def rung_seconds(
 def promotions(
     trials: Sequence[Trial], rungs: Sequence[float], limit: LatencyLimit
 ) -> list[tuple[Trial, float]]:
-    """Each open trial that has earned a further rung, with that rung's seconds. Highest first."""
+    """Each trial that has earned a further rung, with that rung's seconds. Highest first."""
     earned = []
     for seconds, next_seconds in reversed(list(pairwise(rungs))):
         # Trials of earlier sweeps count on the rung that is nearest to their own.
@@ -70,9 +71,22 @@ def promotions(
         ]
         results.sort(key=lambda result: result[:2])
         for too_slow, _, waits_here, trial in results[: ceil(PROMOTED_SHARE * len(results))]:
-            if waits_here and trial.state == "open" and not too_slow:
+            if waits_here and not too_slow:
                 earned.append((trial, next_seconds))
     return earned
+
+
+def passed_over(
+    trials: Sequence[Trial], rungs: Sequence[float], limit: LatencyLimit
+) -> list[Trial]:
+    """The best few that an earlier sweep stopped for its own latency limit or for lack of time."""
+    latest = {repr(trial.settings): trial for trial in trials}
+    stopped = [
+        trial
+        for trial, _ in promotions(trials, rungs, limit)
+        if trial.state == "stopped" and latest[repr(trial.settings)] is trial
+    ]
+    return stopped[:_SECOND_CHANCES]
 
 
 def ranked(trials: Sequence[Trial], limit: LatencyLimit) -> list[Trial]:
@@ -131,6 +145,12 @@ def contenders(studies: Sequence[Study], limit: LatencyLimit) -> list[Study]:
         if not settled and (study in favoured or outlooks[study] <= best_db + _CONTENDING_DB):
             found.append(study)
     return found
+
+
+def leading_fit(studies: Sequence[Study], limit: LatencyLimit) -> Study | None:
+    """The family with the most to gain, if it is one that is fitted in one go."""
+    best = contenders(studies, limit)[:1]
+    return best[0] if best and not best[0].family.iterative else None
 
 
 def family_outlook_db(study: Study, limit: LatencyLimit) -> float:

@@ -159,7 +159,8 @@ class Schedule:
             for trial, seconds in halving.promotions(study.trials, self.rungs, self._limit):
                 is_first = trial is study.trials[0] and len(trial.rungs) == 1
                 ends = self._clock() + seconds - trial.rungs[-1].seconds
-                can_run = study in free and trial.run_id not in self.running
+                waits = trial.state == "open" and trial.run_id not in self.running
+                can_run = waits and study in free
                 if can_run and ends < self._search_end and (is_first or study in contenders):
                     turns.append(Turn(study, Stage.RUNG, seconds, trial=trial))
         return min(turns, key=lambda turn: turn.seconds or 0, default=None)
@@ -213,13 +214,13 @@ class Schedule:
         return replace(turn, seconds=seconds, scoring_seconds=self._scoring(_SCORING_SHARE))
 
     def _first_turns(self, study: Study) -> list[Turn]:
-        """Trials that were cut short, and the study's seeds that have not been tried."""
+        """Trials that were cut short, seeds that have not been tried, and second chances."""
         cut_short = [t for t in study.trials if t.state == "open" and not self._counts(study, t)]
         tried = [t.settings for t in study.trials if self._counts(study, t) or t in cut_short]
+        wanted = [settings for settings in study.seeds() if settings not in tried]
+        wanted += [t.settings for t in halving.passed_over(study.trials, self.rungs, self._limit)]
         turns = [Turn(study, Stage.WHOLE, trial=trial) for trial in cut_short]
-        return turns + [
-            Turn(study, Stage.WHOLE, settings=s) for s in study.seeds() if s not in tried
-        ]
+        return turns + [Turn(study, Stage.WHOLE, settings=settings) for settings in wanted]
 
     def _counts(self, study: Study, trial: Trial) -> bool:
         """Whether a trial has the kind of result that this sweep compares."""
@@ -241,10 +242,37 @@ class Schedule:
                 self._studies = [study for study in self._studies if study not in self._networks]
 
     def _closing(self) -> Turn | None:
-        """First the best of each network without a final run is scored. Then those runs start."""
-        if self._finalists is None or len(self._running_networks()) >= self._workers.networks:
+        """The leader's final run starts at once, unless it would hold up the others' scores."""
+        if self._finalists is None:
             return None
-        busy = [study for study, _ in self._finalists] + self._running_networks()
+        has_room = len(self._running_networks()) < self._workers.networks
+        in_final = any(turn.stage is Stage.FINAL for turn in self.running.values())
+        turn = None
+        if has_room and not in_final and self._workers.finals > 1:
+            turn = self._final_run()
+        if has_room:
+            turn = turn or self._score_of_another()
+        if in_final:
+            turn = turn or self._trial_of_leading_fit()
+        if has_room:
+            turn = turn or self._final_run() or self._score_of_another()
+        return turn
+
+    def _final_run(self) -> Turn | None:
+        while self._finalists:
+            study, trial = self._finalists.pop(0)
+            scoring = trial.scoring_seconds
+            while scoring > self._scoring(_SCORING_SHARE):
+                scoring /= 2  # as on every second trajectory
+            seconds = self._remaining() - scoring
+            if seconds >= self.rungs[0]:
+                allowed = max(1.5 * scoring, self._scoring(_GRACE_SHARE))
+                return Turn(study, Stage.FINAL, seconds, allowed, trial)
+        return None
+
+    def _score_of_another(self) -> Turn | None:
+        """The best trial of a network that has no final run is scored as it stands."""
+        busy = [study for study, _ in self._finalists or []] + self._running_networks()
         for study in self._networks:
             best = halving.ranked([t for t in study.trials if t.state != "stopped"], self._limit)
             essential = not any(trial.card for trial in study.trials)
@@ -253,17 +281,16 @@ class Schedule:
                 share = _OTHER_NETWORKS_SHARE * self._workers.networks / len(self._networks)
                 scoring = self._scoring(min(share, _SCORING_SHARE))
                 return Turn(study, Stage.SCORE, None, scoring, best[0], essential=essential)
-        if not self._finalists:
+        return None
+
+    def _trial_of_leading_fit(self) -> Turn | None:
+        """A family that beats the networks keeps a worker for as long as it gains."""
+        study = halving.leading_fit(self._studies, self._limit)
+        if study is None or any(turn.study is study for turn in self.running.values()):
             return None
-        study, trial = self._finalists.pop(0)
-        scoring = trial.scoring_seconds
-        while scoring > self._scoring(_SCORING_SHARE):
-            scoring /= 2  # as on every second trajectory
-        seconds = self._remaining() - scoring
-        if seconds < self.rungs[0]:
-            return self._closing()
-        allowed = max(1.5 * scoring, _GRACE_SHARE * self._duration, _SHORTEST_SCORING_SECONDS)
-        return Turn(study, Stage.FINAL, seconds, allowed, trial)
+        if self._started < self._total and self._can_start(study):
+            return self._new_trial(study)
+        return None
 
     def _running_networks(self) -> list[Study]:
         return [turn.study for turn in self.running.values() if turn.study.family.iterative]
