@@ -17,7 +17,7 @@ from chanlab.radio.measures import Errors, measure
 
 _FEWEST_IN_A_SPLIT = 2  # an interval needs at least two
 # The validation sample has about so many channel values, and this range of observations.
-_SAMPLE_VALUES = 2**19
+_SAMPLE_VALUES = 2**18
 _SAMPLE_OBSERVATIONS = (24, 96)
 # A paired comparison on fewer trajectories than this decides nothing, unless they are all.
 _FEWEST_TO_COMPARE = 8

@@ -1,7 +1,9 @@
 """What a study knows of a trial, and the space that its settings come from."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, Field
@@ -72,4 +74,31 @@ class Trial(BaseModel):
         """What trials are ranked by. Those of format 1 studies have only their card."""
         if self.sample_nmse_db is not None:
             return self.sample_nmse_db
-        return self.card.validation_nmse_db if self.card else float("inf")
+        return self.card.validation_nmse_db if self.card else inf
+
+
+def shortfalls_db(trials: Sequence[Trial]) -> list[float | None]:
+    """How far each is behind the best at equal work: on the last rung where it has a rival.
+
+    Trials that were fitted in one go are compared with each other. None for one without a result.
+    """
+    curves = [_curve(trial) for trial in trials]
+    scores_db = defaultdict(list)
+    for curve in curves:
+        for rung in curve:
+            scores_db[rung.seconds].append(rung.nmse_db)
+    best_db = {seconds: min(scores) for seconds, scores in scores_db.items()}
+    shortfalls: list[float | None] = []
+    for curve in curves:
+        compared = [rung for rung in curve if len(scores_db[rung.seconds]) > 1] or curve
+        last = compared[-1] if compared else None
+        shortfalls.append(last.nmse_db - best_db[last.seconds] if last else None)
+    return shortfalls
+
+
+def _curve(trial: Trial) -> list[Rung]:
+    if trial.state == "failed":
+        return []
+    if trial.card and not trial.rungs:
+        return [Rung(inf, trial.card.validation_nmse_db)]
+    return trial.rungs

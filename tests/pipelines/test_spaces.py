@@ -3,7 +3,10 @@ import pytest
 from chanlab.errors import InputError
 from chanlab.estimators import find_family
 from chanlab.estimators.space import Choice, FloatRange, IntRange
+from chanlab.pipelines.runner.runner import Resources
+from chanlab.pipelines.sweep.reach import within_reach
 from chanlab.pipelines.sweep.spaces import choose_spaces
+from chanlab.platform.trials import Space
 from chanlab.radio import load_scenario
 
 SPACE = """
@@ -50,3 +53,18 @@ def test_a_file_changes_ranges_and_set_fixes_settings(tmp_path):
 def test_a_bad_space_is_refused_with_its_cause(tmp_path, text, settings, said):
     with pytest.raises(InputError, match=said):
         space(tmp_path, text, *settings)
+
+
+def test_more_time_or_a_gpu_bring_the_papers_size_within_reach():
+    scenario = load_scenario("demo")
+    family = find_family("pfm")
+    own = Space.of(family, scenario)
+    paper = own.fitted(family.paper)
+
+    def reaches(settings, seconds, gpus=0):
+        return within_reach(family, scenario, own, seconds, Resources(1, gpus))(settings)
+
+    assert reaches(own.first_guess, 1)
+    assert not reaches(paper, 600)
+    assert reaches(paper, 24 * 3600)
+    assert reaches(paper, 1800, gpus=1)

@@ -7,8 +7,6 @@ import pytest
 
 from chanlab.errors import ChanlabError, InputError
 from chanlab.estimators.families import BASELINES
-from chanlab.pipelines.leaderboard import leaderboard
-from chanlab.pipelines.report import report
 from chanlab.pipelines.sweep import SweepOptions, sweep
 from chanlab.platform.datasets import Datasets
 from chanlab.platform.locks import shared_lock
@@ -27,6 +25,11 @@ def own(*classes):
 def trials(workspace, family, dataset="tiny@1"):
     storage = workspace.database_url("optuna")
     return optuna.load_study(study_name=f"{dataset}/{family}", storage=storage).trials
+
+
+@pytest.fixture
+def no_baselines(monkeypatch):
+    monkeypatch.setattr("chanlab.pipelines.sweep.options.BASELINES", ())
 
 
 def test_each_trial_is_a_run_under_the_sweep(swept):
@@ -85,43 +88,43 @@ def test_failures_do_not_stop_the_sweep(workspace, tmp_path):
     assert not registered & {"broken", "not-finite"}
 
 
-def test_the_best_trials_are_continued_and_not_restarted(workspace, tmp_path):
-    path = tiny_file(tmp_path)
-    sweep(workspace, path, SweepOptions(("ls",), trials=1))  # the clock is for the search alone
-    options = SweepOptions(own("Learner"), trials=12, seconds=3600, trial_seconds=0.02)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("chanlab.pipelines.sweep.halving.contenders", lambda studies, _: studies[-1:])
-        patch.setattr("chanlab.pipelines.sweep.halving.rung_seconds", lambda *_: [0.02, 0.06, 0.18])
-        patch.setattr("chanlab.pipelines.sweep.schedule.Schedule._remaining", lambda _: 1.0)
-        sweep(workspace, path, options)
+@pytest.mark.usefixtures("no_baselines")
+def test_the_best_trials_are_continued_and_not_restarted(workspace, tmp_path, monkeypatch):
+    # Neither the rungs nor the final run's length then depend on the machine's speed.
+    monkeypatch.setattr("chanlab.pipelines.sweep.halving.rung_seconds", lambda *_: [0.02, 0.06])
+    monkeypatch.setattr("chanlab.pipelines.sweep.schedule.Schedule._remaining", lambda _: 1.0)
+    options = SweepOptions(own("Learner"), trials=8, seconds=3600)
+    champion = sweep(workspace, tiny_file(tmp_path), options)
 
     steps = steps_taken(workspace)
     assert len(set(steps)) == len(steps)
     last_steps = dict(sorted(steps))
-    assert len(last_steps) == 12
-    assert sum(step == 2 for step in last_steps.values()) >= 4
+    assert len(last_steps) == 8
+    assert sum(step == 2 for step in last_steps.values()) >= 3
     registry = Registry(workspace)
-    best = next(
-        model for model in leaderboard(registry.models("tiny")) if model.family == "learner"
-    )
-    assert registry.load(best).step == last_steps[best.settings["gain"]] > 50
-    history = registry.tracker.client.get_metric_history(best.run_id, "learning/validation_nmse_db")
-    assert sorted(point.step for point in history)[:3] == [1, 2, 3]
+    assert registry.load(champion).step == last_steps[champion.settings["gain"]] > 6
+    curve = registry.tracker.client.get_metric_history(champion.run_id, "progress")
+    assert sorted(point.step for point in curve)[:3] == [1, 2, 3]
     assert {trial.state.name for trial in trials(workspace, "learner")} == {"COMPLETE", "PRUNED"}
-    page = report(registry, "tiny")
-    assert "Trials by rung: 12, " in page
+    (run,) = registry.tracker.runs("tiny", "sweep")
+    assert b"Trials by rung: 8, " in registry.tracker.read_files(run.info.run_id, "")["report.html"]
 
 
-def test_a_trial_that_overruns_is_given_up(workspace, tmp_path):
+@pytest.mark.usefixtures("no_baselines")
+def test_a_trial_that_overruns_is_given_up(workspace, tmp_path, monkeypatch):
     path = tiny_file(tmp_path)
     sweep(workspace, path, SweepOptions(own("Stubborn"), trials=1))
-    sweep(workspace, path, SweepOptions(own("Stubborn"), seconds=10, trial_seconds=0.01))
-    assert "PRUNED" in {trial.state.name for trial in trials(workspace, "stubborn")}
+    monkeypatch.setattr("chanlab.pipelines.sweep.driver._seconds_to_search", lambda *_: 1.0)
+    sweep(workspace, path, SweepOptions(own("Stubborn"), trials=1, random=True))
+    assert [trial.state.name for trial in trials(workspace, "stubborn")] == ["COMPLETE", "PRUNED"]
     assert not Registry(workspace).tracker.runs("tiny", "trial", "RUNNING")
 
 
-def test_with_no_time_left_only_the_first_guesses_run(workspace, tmp_path):
-    sweep(workspace, tiny_file(tmp_path), SweepOptions(own("Learner"), seconds=0.001))
+@pytest.mark.usefixtures("no_baselines")
+def test_with_no_time_left_only_the_first_guesses_run(workspace, tmp_path, chanlab):
+    flags = ["--families=tests.tiny:Learner", "--time=0.001", "--set=learner.gain=0.5", "--json"]
+    (row,) = json.loads(chanlab("sweep", tiny_file(tmp_path), *flags)[1])
+    assert row["settings"]["gain"] == 0.5
     assert [trial.state.name for trial in trials(workspace, "learner")] == ["COMPLETE"]
 
 
@@ -154,8 +157,8 @@ def test_the_latency_limit_constrains_the_champion(workspace, tmp_path):
     assert sweep(workspace, path, SweepOptions(("ls",), trials=1)).family == "lmmse"
 
 
-def test_a_runner_up_replaces_a_model_that_is_slow_alone(workspace, tmp_path, monkeypatch):
-    monkeypatch.setattr("chanlab.pipelines.sweep.options.BASELINES", ())
+@pytest.mark.usefixtures("no_baselines")
+def test_a_runner_up_replaces_a_model_that_is_slow_alone(workspace, tmp_path):
     options = SweepOptions(own("SeemsQuick"), trials=3, max_latency_ms=25)
     champion = sweep(workspace, tiny_file(tmp_path), options)
     best = min(Registry(workspace).models("tiny"), key=lambda model: model.validation_nmse_db)

@@ -12,6 +12,7 @@ from chanlab.pipelines.runner.records import Records, card_metrics
 from chanlab.pipelines.runner.runner import Resources, Runner
 from chanlab.pipelines.scoring import check_size
 from chanlab.pipelines.sweep.options import SweepOptions, choose_families
+from chanlab.pipelines.sweep.reach import within_reach
 from chanlab.pipelines.sweep.schedule import Schedule, Workers
 from chanlab.pipelines.sweep.search import Search
 from chanlab.pipelines.sweep.spaces import choose_spaces
@@ -50,6 +51,7 @@ def sweep(
     families = choose_families(spec, options.families, say)
     spaces = choose_spaces(spec, families, options.settings, options.space_file)
     limit = options.latency_limit
+    resources = Resources(options.cpus_per_trial, options.gpus_per_trial)
     busy = f"another sweep of {found.name} is running: wait for it, or stop it"
     with shared_lock(workspace, f"sweep-{found.name}", busy), connect(workspace) as cluster:
         workers = _workers(cluster, options)
@@ -69,13 +71,15 @@ def sweep(
                 limit=limit,
                 random=options.random,
                 fresh_in=sweep_id if options.fresh else None,
+                reachable=within_reach(
+                    family, spec, spaces[family.name], options.time_limit, resources
+                ),
             )
             for family in families
         ]
         with _ending_dead_runs(registry.tracker, found.name, sweep_id, studies):
             records = Records(registry.tracker, found, sweep_id)
             records = records.with_limit(lambda: cluster.submit(score_limit, data).result())
-            resources = Resources(options.cpus_per_trial, options.gpus_per_trial)
             with Runner(cluster, data, records, resources) as runner:
                 before = rescore_champion(registry, runner, SCORING_SECONDS, say)
                 seconds = _seconds_to_search(options, started, len(families))

@@ -5,7 +5,7 @@ a rung are continued to three times that time, and so on. The leaders then train
 55% of the sweep.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from itertools import pairwise
 from math import ceil, inf, log, log10, sqrt
 
@@ -57,23 +57,45 @@ def rung_seconds(
 
 
 def promotions(
-    trials: Sequence[Trial], rungs: Sequence[float], limit: LatencyLimit
+    trials: Sequence[Trial],
+    rungs: Sequence[float],
+    limit: LatencyLimit,
+    closing: bool,
+    running: Container[str | None] = (),
 ) -> list[tuple[Trial, float]]:
-    """Each trial that has earned a further rung, with that rung's seconds. Highest first."""
+    """Each trial that has earned a further rung, with that rung's seconds. Best places first.
+
+    A sampler that learns puts most new trials into the best quarter. So until the search is
+    `closing`, only one trial goes on for every four that have reached its rung. `running` has
+    the runs of those that are on their way to the next.
+    """
     earned = []
-    for seconds, next_seconds in reversed(list(pairwise(rungs))):
+    for seconds, next_seconds in pairwise(rungs):
         # Trials of earlier sweeps count on the rung that is nearest to their own.
         results = [
-            (not _fits(trial, limit), rung.nmse_db, rung is trial.rungs[-1], trial)
+            (trial, rung)
             for trial in trials
             for rung in trial.rungs
-            if abs(log(rung.seconds / seconds, GROWTH)) < 0.5 and not trial.continues
+            if abs(log(rung.seconds / seconds, GROWTH)) < 0.5
+            if _fits(trial, limit) and not trial.continues
         ]
-        results.sort(key=lambda result: result[:2])
-        for too_slow, _, waits_here, trial in results[: ceil(PROMOTED_SHARE * len(results))]:
-            if waits_here and not too_slow:
-                earned.append((trial, next_seconds))
-    return earned
+        results.sort(key=lambda result: result[1].nmse_db)
+        places = PROMOTED_SHARE * len(results)
+        gone_on = sum(rung is not t.rungs[-1] or t.run_id in running for t, rung in results)
+        if closing or gone_on + 1 <= places:
+            for place, (trial, rung) in enumerate(results[: ceil(places)]):
+                if rung is trial.rungs[-1]:
+                    earned.append((place, trial, next_seconds))
+    earned.sort(key=lambda entry: entry[0])
+    return [(trial, seconds) for _, trial, seconds in earned]
+
+
+def first_promotion(
+    trials: Sequence[Trial], rungs: Sequence[float], limit: LatencyLimit
+) -> list[tuple[Trial, float]]:
+    """A family's first guess gets the second rung whatever its place, since it may start slowly."""
+    waiting = [trial for trial in trials[:1] if len(trial.rungs) == 1 and _fits(trial, limit)]
+    return list(zip(waiting, rungs[1:], strict=False))
 
 
 def passed_over(
@@ -83,7 +105,7 @@ def passed_over(
     latest = {repr(trial.settings): trial for trial in trials}
     stopped = [
         trial
-        for trial, _ in promotions(trials, rungs, limit)
+        for trial, _ in promotions(trials, rungs, limit, closing=True)
         if trial.state == "stopped" and latest[repr(trial.settings)] is trial
     ]
     return stopped[:_SECOND_CHANCES]
@@ -102,17 +124,15 @@ def finalists(networks: Sequence[Study], limit: LatencyLimit) -> list[tuple[Stud
     """
     entries = []
     for study in networks:
-        trials = [t for t in ranked(study.trials, limit) if t.rungs and _fits(t, limit)]
-        trials = [t for t in trials if t.state != "stopped"]
-        for place, trial in enumerate(trials):
+        for place, trial in enumerate(_most_promising_first(study, limit)):
             if place == 0 or trial.state == "open":
                 entries.append((place, study, trial))
-    best_db = min((trial.nmse_db for _, _, trial in entries), default=inf)
+    best_db = min((trial.nmse_db for place, _, trial in entries if place == 0), default=inf)
 
-    def order(entry: tuple[int, Study, Trial]) -> tuple[bool, bool, int, float]:
+    def order(entry: tuple[int, Study, Trial]) -> tuple[bool, int, bool, float]:
         place, _, trial = entry
         was_interrupted = trial.in_final and trial.state == "open"
-        return not was_interrupted, trial.nmse_db > best_db, place, outlook_db(trial)
+        return not was_interrupted, place, trial.nmse_db > best_db, outlook_db(trial)
 
     return [(study, trial) for _, study, trial in sorted(entries, key=order)]
 
@@ -158,6 +178,14 @@ def family_outlook_db(study: Study, limit: LatencyLimit) -> float:
     reachable = [trial for trial in study.trials if limit.allows(trial, WITHIN_REACH)]
     best = ranked(reachable, LatencyLimit())[:1]
     return outlook_db(best[0]) if best else inf
+
+
+def _most_promising_first(study: Study, limit: LatencyLimit) -> list[Trial]:
+    """Those that can be continued: by outlook on the rung of the best one, and then by score."""
+    trials = [t for t in ranked(study.trials, limit) if t.rungs and _fits(t, limit)]
+    trials = [t for t in trials if t.state != "stopped"]
+    peers = [t for t in trials if t.rungs[-1].seconds == trials[0].rungs[-1].seconds]
+    return sorted(peers, key=outlook_db) + [t for t in trials if t not in peers]
 
 
 def _trials_since_gain(study: Study, limit: LatencyLimit) -> int:

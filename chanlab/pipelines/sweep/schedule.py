@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from math import inf
@@ -152,18 +152,25 @@ class Schedule:
     # The search.
 
     def _promotion(self, free: Sequence[Study]) -> Turn | None:
-        """A contender's best trials go on, and so does any family's first: it may start slowly."""
-        contenders = halving.contenders(self._studies, self._limit)
-        turns = []
+        """First guesses go on first, and then the best trials of the contenders, best first."""
+        for study, (trial, seconds) in self._earned():
+            waits = trial.state == "open" and trial.run_id not in self.running
+            ends = self._clock() + seconds - trial.rungs[-1].seconds
+            if waits and study in free and ends < self._search_end:
+                return Turn(study, Stage.RUNG, seconds, trial=trial)
+        return None
+
+    def _earned(self) -> Iterator[tuple[Study, tuple[Trial, float]]]:
         for study in self._networks:
-            for trial, seconds in halving.promotions(study.trials, self.rungs, self._limit):
-                is_first = trial is study.trials[0] and len(trial.rungs) == 1
-                ends = self._clock() + seconds - trial.rungs[-1].seconds
-                waits = trial.state == "open" and trial.run_id not in self.running
-                can_run = waits and study in free
-                if can_run and ends < self._search_end and (is_first or study in contenders):
-                    turns.append(Turn(study, Stage.RUNG, seconds, trial=trial))
-        return min(turns, key=lambda turn: turn.seconds or 0, default=None)
+            for promotion in halving.first_promotion(study.trials, self.rungs, self._limit):
+                yield study, promotion
+        for study in halving.contenders(self._studies, self._limit):
+            closing = self._started >= self._total or not self._can_start(study)
+            running = self.running.keys()
+            for promotion in halving.promotions(
+                study.trials, self.rungs, self._limit, closing, running
+            ):
+                yield study, promotion
 
     def _new_setting(self, free: Sequence[Study]) -> Turn | None:
         """For the contender that has had the least time, after trials that were cut short."""
@@ -194,10 +201,12 @@ class Schedule:
 
     def _can_start(self, study: Study) -> bool:
         end = self._deadline
-        if self._has_rungs(study) or (self._finalists is None and self.rungs):
+        if self._has_rungs(study):
+            if self._finalists is not None:
+                return False
+            end = self._search_end - self.rungs[-1]  # a later trial could not reach the top
+        elif self.rungs and self._finalists is None:
             end = self._search_end
-        if self._has_rungs(study) and self._finalists is not None:
-            return False
         in_time = self._clock() + self._last_seconds[study] < end
         has_settings = bool(self._queued[study]) or not study.exhausted()
         return in_time and has_settings and self._failures[study] < _FAILURES_IN_A_ROW

@@ -1,14 +1,12 @@
-"""Optuna: a persistent study for each family, dataset version, search space and state of the code.
+"""A persistent study for each family, dataset version, search space and state of the code.
 
 The first is named NAME@VERSION/FAMILY, and later ones end in /2, /3 and so on. The sampler is not
 given the stored study, but a copy in memory. So it sees today's latency limit on every trial, and
 also those trials of the family's other studies that fit.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import count, takewhile
-from math import inf, isclose, prod
+from collections.abc import Callable, Sequence
+from math import inf, prod
 from typing import Any
 
 import optuna
@@ -18,27 +16,27 @@ from optuna.distributions import (
     FloatDistribution,
     IntDistribution,
 )
-from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
 from optuna.storages import BaseStorage
 from optuna.trial import FrozenTrial, TrialState, create_trial
 
-from chanlab.errors import ChanlabError
 from chanlab.estimators.base import Family
 from chanlab.estimators.space import Choice, IntRange
 from chanlab.platform.cards import Card, LatencyLimit
 from chanlab.platform.datasets import DatasetVersion
 from chanlab.platform.fingerprint import code_digest
-from chanlab.platform.locks import shared_lock
-from chanlab.platform.trials import Settings, Space, Trial
-from chanlab.platform.workspace import Workspace
+from chanlab.platform.studies.storage import (
+    FORMAT,
+    of_version_before,
+    stored_studies,
+    study_name,
+    trials_of,
+    unprefixed,
+)
+from chanlab.platform.trials import Settings, Space, Trial, shortfalls_db
 
-FORMAT = 2
 _RANDOM_TRIALS = 5  # before the sampler starts to model what it has seen
 _INHERITED = 2  # the best settings that are taken over from the study before
-_DRAWS = 20  # to find a setting that has not been tried
-_FEWEST_FOR_IMPORTANCE = 8
-
-optuna.logging.set_verbosity(optuna.logging.ERROR)
+_DRAWS = 40  # to find a setting that is new and within reach
 
 
 class Study:
@@ -50,6 +48,7 @@ class Study:
         limit: the sampler's constraint.
         random: draw settings at random, with no first guess.
         fresh_in: the id of a sweep that starts a new study, which inherits nothing.
+        reachable: whether there is the time for a setting. The sampler draws again if not.
     """
 
     def __init__(
@@ -63,6 +62,7 @@ class Study:
         limit: LatencyLimit = LatencyLimit(),  # noqa: B008 (frozen)
         random: bool = False,
         fresh_in: str | None = None,
+        reachable: Callable[[Settings], bool] | None = None,
     ) -> None:
         own_space = Space.of(family, dataset.scenario)
         self.family = family
@@ -71,11 +71,12 @@ class Study:
         self._seed = seed
         self._limit = limit
         self._random = random
+        self._reachable = reachable or (lambda settings: True)
         self._distributions = _distributions(family.name, self.space)
 
         code = code_digest(family)
         definition = {"code": code, "space": repr(self.space)}
-        studies = _stored(storage, dataset.reference, family.name)
+        studies = stored_studies(storage, dataset.reference, family.name)
         matching = [
             study
             for study in studies
@@ -86,7 +87,7 @@ class Study:
         if matching:
             self._study = matching[-1]
         else:
-            name = _name(dataset.reference, family.name, len(studies) + 1)
+            name = study_name(dataset.reference, family.name, len(studies) + 1)
             self._study = optuna.create_study(storage=storage, study_name=name)
             self._study.set_user_attr("fresh_in", fresh_in)
         self._study.set_user_attr("format", FORMAT)
@@ -94,10 +95,10 @@ class Study:
         self._study_id = storage.get_study_id_from_name(self._study.study_name)
         for _ in self._study.get_trials(deepcopy=False, states=[TrialState.WAITING]):
             self._study.ask(self._distributions)  # from here on, it is one that was cut short
-        self.trials = _trials(self._study, self.space.first_guess)
+        self.trials = trials_of(self._study, self.space.first_guess)
 
         others = [study for study in studies if study is not self._study]
-        earlier = others or _of_version_before(storage, dataset, family.name)
+        earlier = others or of_version_before(storage, dataset, family.name)
         if self._study.user_attrs.get("fresh_in"):
             others = earlier = []
         # Trials of the same code on the same data hold, whatever space they were drawn from.
@@ -105,7 +106,7 @@ class Study:
             trial
             for study in others
             if study.user_attrs.get("definition", definition)["code"] == code
-            for trial in _trials(study, self.space.first_guess)
+            for trial in trials_of(study, self.space.first_guess)
         ]
         self._inherited = _best_settings(earlier)
 
@@ -125,7 +126,7 @@ class Study:
         asked = self._study.ask(self._distributions)
         trial = Trial(
             number=asked.number,
-            settings=self.space.first_guess | _unprefixed(asked.params),
+            settings=self.space.first_guess | unprefixed(asked.params),
             sweep_id=sweep_id,
         )
         self.trials.append(trial)
@@ -185,18 +186,19 @@ class Study:
             for trial in [*self._related, *self.trials]
             if self.space.fitted(trial.settings) == trial.settings
         ]
-        copy.add_trials(self._as_evidence(t) for t in known if t.has_result or t.state != "open")
+        known = [trial for trial in known if trial.has_result or trial.state != "open"]
+        copy.add_trials(map(self._as_evidence, known, shortfalls_db(known)))
         tried = [trial.settings for trial in self.trials]
         for _ in range(_DRAWS):
-            settings = self.space.first_guess | _unprefixed(copy.ask(self._distributions).params)
-            if settings not in tried:
+            settings = self.space.first_guess | unprefixed(copy.ask(self._distributions).params)
+            if settings in tried:
+                copy.sampler = at_random
+            elif self._reachable(settings):
                 break
-            copy.sampler = at_random
         return settings
 
-    def _as_evidence(self, trial: Trial) -> FrozenTrial:
-        """TPE ranks pruned trials by the rung that they reached, and then by their score on it."""
-        value = trial.card.validation_nmse_db if trial.card and not trial.rungs else None
+    def _as_evidence(self, trial: Trial, value: float | None) -> FrozenTrial:
+        """TPE ranks a trial without a value last."""
         constraints = {}
         if self._limit.max_ms < inf:
             constraints["latency_ms"] = self._limit.of(trial) - self._limit.max_ms
@@ -205,7 +207,6 @@ class Study:
             value=value,
             params=self._params(trial.settings),
             distributions=self._distributions,
-            intermediate_values=dict(enumerate(rung.nmse_db for rung in trial.rungs)),
             constraints=constraints,
         )
 
@@ -213,119 +214,13 @@ class Study:
         return {f"{self.family.name}.{name}": settings[name] for name in self.space.ranges}
 
 
-@dataclass(frozen=True)
-class Summary:
-    """A family's latest study, for the report."""
-
-    family: str
-    trials: list[Trial]
-    importance: dict[str, float]  # of each setting; they add up to 1. Empty if trials are too few
-    compared: int  # how many trials that rests on
-
-
-def summarise(workspace: Workspace, dataset: DatasetVersion, names: Iterable[str]) -> list[Summary]:
-    """One for each of the named families that has a study on this dataset version."""
-    storage = open_storage(workspace)
-    summaries = []
-    for family in names:
-        for study in _stored(storage, dataset.reference, family)[-1:]:
-            trials = _trials(study, {})
-            summaries.append(Summary(family, trials, *_importance(study, trials)))
-    return summaries
-
-
-def open_storage(workspace: Workspace) -> BaseStorage:
-    workspace.create_database("optuna", optuna.storages.get_storage)
-    with shared_lock(workspace, "optuna"):
-        return optuna.storages.get_storage(workspace.database_url("optuna"))
-
-
-def _importance(study: optuna.Study, trials: Sequence[Trial]) -> tuple[dict[str, float], int]:
-    """PED-ANOVA on scores at equal work: those of the first rung, or else of whole trials."""
-    first_rungs = {t.number: t.rungs[0] for t in trials if t.rungs and not t.continues}
-    scores = {t.number: t.card.validation_nmse_db for t in trials if t.card}
-    if first_rungs:
-        seconds = list(first_rungs.values())[-1].seconds
-        scores = {
-            number: rung.nmse_db
-            for number, rung in first_rungs.items()
-            if isclose(rung.seconds, seconds, rel_tol=0.3)
-        }
-    copy = optuna.create_study()
-    for stored in study.get_trials(deepcopy=False):
-        if stored.number in scores and len(stored.params) > 1:
-            value = scores[stored.number]
-            copy.add_trial(
-                create_trial(value=value, params=stored.params, distributions=stored.distributions)
-            )
-    if len(copy.trials) < _FEWEST_FOR_IMPORTANCE or len(set(scores.values())) < 2:
-        return {}, 0
-    evaluator = PedAnovaImportanceEvaluator(target_quantile=0.25)
-    return _unprefixed(get_param_importances(copy, evaluator=evaluator)), len(copy.trials)
-
-
-def _name(reference: str, family: str, number: int) -> str:
-    return f"{reference}/{family}" if number == 1 else f"{reference}/{family}/{number}"
-
-
-def _stored(storage: BaseStorage, reference: str, family: str) -> list[optuna.Study]:
-    """A family's studies on a dataset version, oldest first."""
-    known = set(optuna.get_all_study_names(storage))
-    names = takewhile(known.__contains__, (_name(reference, family, n) for n in count(1)))
-    studies = [optuna.load_study(study_name=name, storage=storage) for name in names]
-    for study in studies:
-        if study.user_attrs.get("format", FORMAT) > FORMAT:
-            raise ChanlabError(f"the study {study.study_name} has a newer format: upgrade chanlab")
-    return studies
-
-
-def _of_version_before(
-    storage: BaseStorage, dataset: DatasetVersion, family: str
-) -> list[optuna.Study]:
-    for version in range(dataset.version - 1, 0, -1):
-        if studies := _stored(storage, f"{dataset.name}@{version}", family):
-            return studies
-    return []
-
-
 def _best_settings(studies: Sequence[optuna.Study]) -> list[Settings]:
     """Of the latest study that has results."""
     for study in reversed(studies):
-        if trials := [trial for trial in _trials(study, {}) if trial.has_result]:
+        if trials := [trial for trial in trials_of(study, {}) if trial.has_result]:
             trials.sort(key=lambda t: (t.card.validation_nmse_db if t.card else inf, t.nmse_db))
             return [trial.settings for trial in trials[:_INHERITED]]
     return []
-
-
-_STATES = {
-    TrialState.RUNNING: "open",
-    TrialState.COMPLETE: "complete",
-    TrialState.PRUNED: "stopped",
-    TrialState.FAIL: "failed",
-}
-
-
-def _trials(study: optuna.Study, first_guess: Settings) -> list[Trial]:
-    """Also reads format 1, which has a trial's card and sweep, and Optuna's own record."""
-    trials = []
-    for stored in study.get_trials(deepcopy=False, states=list(_STATES)):
-        attributes = stored.user_attrs
-        if stored.state == TrialState.FAIL and "error" not in attributes:
-            continue  # in format 1, a trial that was cut short and queued again
-        asked = stored.system_attrs.get("fixed_params", {}) | stored.params
-        fields = {"settings": first_guess | _unprefixed(asked), "sweep_id": attributes.get("sweep")}
-        if stored.state == TrialState.COMPLETE:
-            card = Card(**attributes["card"])
-            fields |= {"card": card, "run_id": card.run_id, "latency_ms": card.latency_ms}
-            fields["settings"] = first_guess | card.settings
-        fields |= attributes.get("trial", {})
-        fields |= {"number": stored.number, "state": _STATES[stored.state]}
-        trials.append(Trial(**fields))
-    return trials
-
-
-def _unprefixed(params: dict[str, Any]) -> dict[str, Any]:
-    return {name.partition(".")[2]: value for name, value in params.items()}
 
 
 def _distributions(family: str, space: Space) -> dict[str, BaseDistribution]:
