@@ -6,12 +6,14 @@ from chanlab.errors import InputError
 from chanlab.estimators import Budget, find_family
 from chanlab.estimators.beamnet import BeamNet, transforms
 from chanlab.estimators.beamnet.algebra import along, as_matrix, covariance, wiener
+from chanlab.estimators.beamnet.network import BeamNetwork
 from chanlab.estimators.contract import multipath_channels
 from chanlab.estimators.ls import LeastSquares
 from chanlab.radio import ChannelSet, Scenario, load_scenario, measure
 from chanlab.radio.arrays import from_parts, to_parts, white_noise
 
 CPU = torch.device("cpu")
+BEAMS = transforms.beams(4, 1)
 
 
 def small(subcarriers=36, **fields):
@@ -67,6 +69,30 @@ def test_wiener_has_the_gradient_of_the_inverse():
 def test_wiener_stays_a_shrinkage_past_its_range():
     gains = wiener(torch.diag(torch.tensor([1e12, 1e10, 0.0]))[None])[0].diag()
     torch.testing.assert_close(gains, torch.tensor([1.0, 1.0, 0.0]), atol=5e-3, rtol=0)
+
+
+def test_the_solve_reaches_the_wiener_estimate_of_paths_in_the_bins():
+    rng = np.random.default_rng(0)
+    window = transforms.delays(tuple(range(12)), 2.0, CPU)
+    beams, bins = (
+        from_parts(m[::2].numpy().reshape(len(m) // 2, -1, 2)) for m in (BEAMS, window.bins)
+    )
+    frame = np.kron(beams, bins)  # [element * mode, beam * delay]
+    variances = 30 * (rng.uniform(size=frame.shape[1]) < 0.1)
+    prior = frame * variances @ frame.conj().T
+    noisy = 3 * white_noise(rng, (len(frame),))
+    expected = noisy @ prior @ np.linalg.inv(prior + np.eye(len(prior)))
+
+    def miss(steps):
+        network = BeamNetwork((1, 4, 1), 1, width=1, stages=1, solver_steps=steps, blends=False)
+        given = real(noisy).view(1, 1, 4, 1, -1, 2)
+        in_bins = torch.tensor(variances, dtype=torch.float32).view(1, 1, 8, -1, 1)
+        found = network.solve(given, given / 2, in_bins, window)
+        return np.linalg.norm(from_parts(found.numpy()).ravel() - expected) / np.linalg.norm(
+            expected
+        )
+
+    assert miss(1) > miss(3) > 1e-3 > miss(30)
 
 
 def test_transforms_keep_energy():

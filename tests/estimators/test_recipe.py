@@ -79,9 +79,12 @@ def test_a_stored_front_end_keeps_its_settings_when_the_first_guess_changes(tmp_
     assert load_estimator(tmp_path).front_end.settings == model.front_end.settings
 
 
-def test_a_cnn_stored_before_the_recipe_loads_as_it_was(tmp_path):
-    before = {"adaptive": False, "scale_residual": False}
-    model = fitted("cnn", before)
+@pytest.mark.parametrize(
+    ("name", "before"),
+    [("cnn", {"adaptive": False, "scale_residual": False}), ("beamnet", {"solver_steps": 0})],
+)
+def test_a_model_stored_before_a_setting_existed_loads_as_it_was(name, before, tmp_path):
+    model = fitted(name, before)
     save_estimator(model, tmp_path)
     description = json.loads((tmp_path / "model.json").read_text())
     for key in (*before, "front_end"):
@@ -99,6 +102,15 @@ def test_a_slot_is_trained_on_as_it_is_estimated(name):
     tolerance = 0.05 if name == "vit" else 1e-4
     whole = crop.of(model.forward(inputs))
     torch.testing.assert_close(model.refine(inputs, crop), whole, atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize("name", [name for name in REFINERS if find_family(name).paper])
+def test_the_search_space_reaches_the_papers_size(name):
+    family = find_family(name)
+    space = family.search_space(SCENARIO)
+    paper = family(SCENARIO).settings.model_dump() | family.paper
+    assert "width" in space
+    assert [key for key, values in space.items() if paper[key] not in values] == []
 
 
 def test_crops_have_their_size_and_reach_every_place():

@@ -108,6 +108,20 @@ def test_front_ends_are_not_fitted_again(monkeypatch):
     fit("pfm", steps=6, resume=states[-1])
 
 
+def test_a_network_that_prepare_fits_has_no_part_in_the_state():
+    class Stacked(find_family("graphnet")):
+        def prepare(self, train, validation, budget):
+            find_family("channelnet")(SCENARIO).fit(train, validation, budget)
+
+    states = []
+    unbroken = Stacked(SCENARIO)
+    unbroken.fit(TRAIN, VALIDATION, Budget(steps=2, save=states.append))
+    continued = Stacked(SCENARIO)
+    continued.fit(TRAIN, VALIDATION, Budget(steps=2, resume=states[0]))
+    assert len(states) == 2
+    assert_same(continued, unbroken)
+
+
 def test_trials_on_a_stored_dataset_share_their_front_end(tmp_path, monkeypatch):
     shards.write_shard(tmp_path, 0, CHANNELS.source)
     splits = shards.split_8_1_1(len(CHANNELS), 0)

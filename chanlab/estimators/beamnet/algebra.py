@@ -4,11 +4,16 @@ A complex tensor has a last axis of (real, imaginary). A complex matrix [n, m] i
 [2n, 2m] that does the same to a row of such pairs; its transpose is the conjugate transpose.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 # Each step doubles the ratio of eigenvalues that an inverse copes with.
 _NEWTON_STEPS = 18
+_TINY = 1e-9  # keeps a step finite when nothing is left to solve
+
+Operator = Callable[[Tensor], Tensor]
 
 
 def as_matrix(values: Tensor) -> Tensor:
@@ -47,6 +52,34 @@ def wiener(snr: Tensor) -> Tensor:
             inverse = torch.baddbmm(inverse, inverse @ matrix, inverse, beta=2, alpha=-1)
     # One more step from the true inverse has the true inverse's gradient.
     return identity - 2 * inverse + inverse @ matrix @ inverse
+
+
+def conjugate_gradients(
+    matrix: Operator, preconditioner: Operator, right: Tensor, steps: int
+) -> Tensor:
+    """Steps from 0 toward the x with matrix(x) = right, for each of the first two axes alone.
+
+    Both operators are Hermitian and positive definite, the second about the first's inverse.
+    """
+
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return (first * second).sum(dim=tuple(range(2, right.ndim)), keepdim=True) + _TINY
+
+    residual = right
+    direction = preconditioner(residual)
+    size = dot(residual, direction)
+    solution = torch.zeros_like(right)
+    for step in range(1, steps + 1):
+        image = matrix(direction)
+        length = size / dot(direction, image)
+        solution = solution + length * direction
+        if step < steps:
+            residual = residual - length * image
+            steepest = preconditioner(residual)
+            last_size = size
+            size = dot(residual, steepest)
+            direction = steepest + size / last_size * direction
+    return solution
 
 
 def _rows(values: Tensor) -> Tensor:

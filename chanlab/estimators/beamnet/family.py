@@ -1,9 +1,11 @@
 """The `beamnet` family. Each slot is denoised on its own."""
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 from pydantic import Field
 from torch import Tensor, nn
 
-from chanlab.estimators.bayes import Bayes
 from chanlab.estimators.beamnet.network import BeamNetwork
 from chanlab.estimators.beamnet.transforms import delays
 from chanlab.estimators.neural import Inputs
@@ -13,7 +15,7 @@ from chanlab.radio.layout import PilotLayout
 from chanlab.radio.scenario import Scenario
 
 _SHARED_PILOTS = "it forms beams, and so needs every antenna's pilots on the same subcarriers"
-# From this many antennas on, the network costs as much as `bayes`, and is worth blending with it.
+# From this many antennas on, a third stage gains more than the far delays that it is paid with.
 _LARGE_ARRAY = 64
 
 
@@ -24,6 +26,7 @@ class BeamNetSettings(DenoiserSettings):
     random_phase: bool = False  # the network turns with its input anyway
     width: int = Field(default=16, ge=1, le=512)
     stages: int = Field(default=2, ge=1, le=8)
+    solver_steps: int = Field(default=3, ge=0, le=16)  # toward the exact Wiener filter
     window: float = Field(default=2.0, gt=0, le=14)  # the longest delay, in cyclic prefixes
 
 
@@ -33,6 +36,10 @@ class BeamNet(PilotDenoiser):
     name = "beamnet"
     kind = "shrinkage"
     Settings = BeamNetSettings
+    former_settings: ClassVar[Mapping[str, Value]] = {
+        **PilotDenoiser.former_settings,
+        "solver_steps": 0,
+    }
 
     @classmethod
     def unsupported(cls, scenario: Scenario) -> str | None:
@@ -40,21 +47,19 @@ class BeamNet(PilotDenoiser):
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> SearchSpace:
-        space: SearchSpace = {
+        return {
             "width": Choice((8, 16, 32)),
-            "stages": IntRange(1, 3),
+            "stages": IntRange(2, 4),
+            "solver_steps": IntRange(1, 6),
             "window": FloatRange(0.5, 4, log=True),
             "learning_rate": FloatRange(3e-3, 3e-2, log=True),
         }
-        if cls.first_guess(scenario)["front_end"] == "bayes":
-            space["front_end"] = Choice(("ls", "bayes"))
-        return space
 
     @classmethod
     def first_guess(cls, scenario: Scenario) -> dict[str, Value]:
         guess = super().first_guess(scenario)
-        if scenario.antennas.count >= _LARGE_ARRAY and Bayes.why_not(scenario) is None:
-            guess["front_end"] = "bayes"
+        if scenario.antennas.count >= _LARGE_ARRAY:
+            return guess | {"stages": 3, "window": 1.4}
         return guess
 
     def unsupported_layout(self, layout: PilotLayout) -> str | None:
@@ -65,10 +70,13 @@ class BeamNet(PilotDenoiser):
 
     def build(self) -> nn.Module:
         layout, settings = self.scenario.layout(), self.settings
-        symbols = len(layout.pilot_symbols)
-        blends = settings.front_end != "ls"
         return BeamNetwork(
-            layout.array_shape, symbols, settings.width, settings.stages, blends=blends
+            layout.array_shape,
+            len(layout.pilot_symbols),
+            width=settings.width,
+            stages=settings.stages,
+            solver_steps=settings.solver_steps,
+            blends=settings.front_end != "ls",
         )
 
     def denoise(self, band: Band, inputs: Inputs) -> Tensor:

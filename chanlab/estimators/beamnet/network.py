@@ -8,57 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from chanlab.estimators.beamnet import transforms
-from chanlab.estimators.beamnet.algebra import along, covariance, wiener
+from chanlab.estimators.beamnet.algebra import along, conjugate_gradients, covariance, wiener
+from chanlab.estimators.beamnet.gains import Gains, GainsAndVariances
 from chanlab.estimators.beamnet.transforms import Delays
 
 _LOOK, _COLUMN, _ROW, _MODE = 1, 2, 3, 4
-# What each marginal power averages: (c)olumn beams, (r)ow beams, (d)elays.
-_MARGINALS = ("d", "r", "cr", "cd", "rd", "crd")
-_BLURS = 2
-_NOISE = 0.7  # log(1 + power) of noise alone
 _VIEWS = 3  # of a later stage: the observation, the estimate so far, and the subspace estimate
-
-
-class Gains(nn.Module):
-    """An MLP from the powers in and around each bin to a gain for each look of each view."""
-
-    def __init__(self, views: int, looks: int, beams: tuple[int, int], width: int) -> None:
-        super().__init__()
-        self.beams = beams
-        self.local = nn.Linear(views * looks + _BLURS, width, bias=False)
-        marginals = [
-            nn.Sequential(nn.Linear(2 * looks, width), nn.ReLU(), nn.Linear(width, width, False))
-            for _ in _MARGINALS
-        ]
-        self.marginals = nn.ModuleList(marginals)
-        self.delay = nn.Sequential(nn.Linear(2, width), nn.ReLU(), nn.Linear(width, width))
-        self.column = nn.Parameter(torch.zeros(beams[0], 1, 1, width))
-        self.row = nn.Parameter(torch.zeros(beams[1], 1, width))
-        self.hidden = nn.Linear(width, width)
-        self.last = nn.Linear(width, views * looks)
-        # Small at first, so that training starts near the plain Wiener gain.
-        for weight in [self.last.weight, *(each.get_parameter("2.weight") for each in marginals)]:
-            weight.data *= 0.3
-
-    def forward(self, powers: list[Tensor], delays: Delays) -> tuple[Tensor, ...]:
-        """Each view's [batch, look, beam, delay] to as many of [batch, look, beam, delay, 1].
-
-        The last view is the best one, and gives the blurred and the marginal powers.
-        """
-        powers = [power.unflatten(2, self.beams) for power in powers]
-        near = _blur(powers[-1].mean(dim=1, keepdim=True))
-        local = torch.cat([*powers, near, _blur(_blur(near))], dim=1).log1p() - _NOISE
-        part = {
-            axes: layer(_marginal(powers[-1], axes))
-            for axes, layer in zip(_MARGINALS, self.marginals, strict=True)
-        }
-        # Small terms are summed first: each sum at full size costs as much as a layer.
-        by_beam = part["d"] + part["cd"] + part["rd"] + part["crd"] + self.column + self.row
-        by_delay = part["r"] + part["cr"] + self.delay(delays.features)
-        hidden = self.local(local.movedim(1, -1).contiguous()).add_(by_beam).add_(by_delay).relu_()
-        logits = self.last(self.hidden(hidden.flatten(0, 3)).relu_())
-        logits = logits.unflatten(0, hidden.shape[:4]).flatten(1, 2).movedim(-1, 1)[..., None]
-        return logits.chunk(len(powers), dim=1)
+_LEAST_VARIANCE = 0.01  # so that a bin which the estimate has lost can come back
+_LARGEST_LOG_FACTOR = 6.0
 
 
 class Subspaces(nn.Module):
@@ -83,7 +40,14 @@ class BeamNetwork(nn.Module):
     beams: Tensor
 
     def __init__(
-        self, array: tuple[int, int, int], symbols: int, width: int, stages: int, *, blends: bool
+        self,
+        array: tuple[int, int, int],
+        symbols: int,
+        *,
+        width: int,
+        stages: int,
+        solver_steps: int,
+        blends: bool,
     ) -> None:
         """If it `blends`, each stage has a front end's estimate as one more view."""
         super().__init__()
@@ -94,8 +58,10 @@ class BeamNetwork(nn.Module):
         looks = polarisations * symbols
         self.first = Gains(1 + blends, looks, beams, width)
         self.subspaces = nn.ModuleList(Subspaces() for _ in range(stages - 1))
+        self.solver_steps = solver_steps
+        later = GainsAndVariances if solver_steps else Gains
         views = _VIEWS + blends
-        self.later = nn.ModuleList(Gains(views, looks, beams, width) for _ in range(stages - 1))
+        self.later = nn.ModuleList(later(views, looks, beams, width) for _ in range(stages - 1))
 
     def forward(self, pilots: Tensor, delays: Delays, front: Tensor | None = None) -> Tensor:
         """[batch, polarisation * pilot_symbol, column, row, pilot, 2] to the same shape.
@@ -124,13 +90,38 @@ class BeamNetwork(nn.Module):
             before = self._to_bins(clean, delays)
             low_rank = self._to_bins(subspaces(noisy, clean), delays)
             powers = [power, self._power(before, delays), self._power(low_rank, delays)]
-            logit, of_seen, of_before, *of_front = gains([*front_power, *powers], delays)
+            logit, of_seen, of_before, *others = gains([*front_power, *powers], delays)
             # The weights add up to 1, so a bin on which the views agree is left as it is.
             mixed = low_rank + of_seen * (seen - low_rank) + (0.3 + of_before) * (before - low_rank)
-            clean = blended(mixed * _gain(logit + 1, powers[-1]), of_front)
+            clean = blended(mixed * _gain(logit + 1, powers[-1]), others)
+            if self.solver_steps:
+                log_factor, of_solved = others[-2:]
+                factor = (2 * log_factor).clamp(max=_LARGEST_LOG_FACTOR).exp()
+                variances = factor * (powers[-1][..., None] + _LEAST_VARIANCE)
+                change = self._to_bins(self.solve(noisy, clean, variances, delays) - clean, delays)
+                clean = clean + self._from_bins((0.5 + of_solved) * change, delays)
         rest = pilots - along(noisy, _MODE, delays.modes.mT)
         estimate = along(clean, _MODE, delays.modes.mT) + self._beyond(rest, delays)
         return along(estimate, _LOOK, self.looks.mT)
+
+    def solve(self, noisy: Tensor, start: Tensor, variances: Tensor, delays: Delays) -> Tensor:
+        """Steps from `start` toward the Wiener estimate R (R + I)^-1 noisy.
+
+        R is the covariance of paths in the bins with these `variances`. Oversampled bins overlap,
+        so a gain for each only approximates that filter, and lets more noise through. Here those
+        gains precondition the equation (R + I) noise = noisy.
+        """
+        gains = 1 / (1 + variances)
+
+        def weighted(values: Tensor, weights: Tensor) -> Tensor:
+            return self._from_bins(weights * self._to_bins(values, delays), delays)
+
+        return start - conjugate_gradients(
+            lambda values: values + weighted(values, variances),
+            lambda values: weighted(values, gains),
+            start - weighted(noisy - start, variances),
+            self.solver_steps,
+        )
 
     def _beyond(self, rest: Tensor, delays: Delays) -> Tensor:
         """Paths outside the window are rare: a beam keeps them if they exceed the noise."""
@@ -161,18 +152,3 @@ class BeamNetwork(nn.Module):
 def _gain(logit: Tensor, power: Tensor) -> Tensor:
     """The Wiener gain for an SNR of exp(logit) (1 + power): strong bins pass, trained or not."""
     return (logit + power.log1p()[..., None]).sigmoid()
-
-
-def _marginal(power: Tensor, axes: str) -> Tensor:
-    """[batch, look, column beam, row beam, delay] to [batch, ..., 2 * look]."""
-    mean = power.mean(dim=[2 + "crd".index(axis) for axis in axes], keepdim=True).movedim(1, -1)
-    # The second feature magnifies the small excess over the noise that a long average shows.
-    return torch.cat([mean.log1p() - _NOISE, (8 * (mean - 1)).tanh()], dim=-1)
-
-
-def _blur(power: Tensor) -> Tensor:
-    """The mean of each bin and its neighbours. Beams wrap around, and delays do not."""
-    for axis in (-3, -2):
-        power = power + power.roll(1, axis) + power.roll(-1, axis)
-    padded = torch.cat([power[..., :1], power, power[..., -1:]], dim=-1)
-    return (padded[..., :-2] + power + padded[..., 2:]) / 27

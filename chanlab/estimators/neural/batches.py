@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from chanlab.estimators.neural.inputs import Example
 
@@ -25,7 +25,9 @@ def bytes_to_train(loss: Callable[[Example], Tensor], example: Example) -> int:
     sizes = [_TRUTH_COPIES * example.truth.nbytes]
 
     def note(tensor: Tensor) -> None:
-        if tensor.layout == torch.strided:  # sparse matrices are constants
+        # Weights and sparse matrices take the same memory for any number of examples.
+        is_weight = isinstance(tensor, nn.Parameter) or isinstance(tensor._base, nn.Parameter)
+        if tensor.layout == torch.strided and not is_weight:
             sizes.append(tensor.nbytes)
 
     with torch.autograd.graph.saved_tensors_hooks(note, lambda _: torch.empty(0)):

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from math import prod
 from time import perf_counter
@@ -71,9 +72,7 @@ class NeuralEstimator(Estimator):
         """The channel in the units of `inputs`, [batch, slot, antenna, symbol, subcarrier, 2]."""
 
     def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
-        """Whatever else has to precede training. A resumed fit calls it too, and then restores
-        the network: what only changes the network can be left out if `budget.resume` is set.
-        """
+        """Whatever else has to precede training. A resumed fit calls it again."""
 
     def linear_parts(self) -> Mapping[str, AnyEstimator]:
         """Models that are fitted before the network, by name. The training state holds them."""
@@ -106,7 +105,8 @@ class NeuralEstimator(Estimator):
         self._fit_linear_parts(train, validation, budget.seconds, resumed)
         with seeded(budget.seed, device):
             self.network = self.build().eval()
-            self.prepare(train, validation, budget)
+            # The state is this network's, and not that of a model which `prepare` may fit.
+            self.prepare(train, validation, replace(budget, resume=None, save=None))
             with self.on_device(budget.device):
                 self.teach(Trainer(self, train, validation, budget, started, resumed))
 
