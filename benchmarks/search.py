@@ -1,10 +1,10 @@
 """The search against random search, and against the first guess trained for the whole time.
 
-    python benchmarks/search.py [--seconds 150] [--seeds 0 1 2] [--methods search random ...]
+    python benchmarks/search.py [--seconds 150] [--workers 2] [--seeds 0 1 2] [--methods ...]
 
-Each method gets the same time on one worker, for `graphnet` behind `ls` on `demo`, with a space far
-wider than the family's own. No baseline takes part. Random search trains five settings for a fifth
-of the time each. It prints the champions' scores on test data, and takes 30 minutes.
+Each method gets the same time, for `graphnet` behind `ls` on `demo`, with a space far wider than
+the family's own. No baseline takes part. Random search trains each setting for a fifth of the time.
+The first guess can use only one worker. It prints scores on test data, and takes 30 minutes.
 """
 
 import argparse
@@ -67,6 +67,7 @@ METHODS: dict[str, Callable[[Workspace, float, int], Model]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=150)
+    parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     asked = parser.parse_args()
@@ -74,7 +75,7 @@ def main() -> None:
     scores: dict[str, list[float]] = {name: [] for name in asked.methods}
     with tempfile.TemporaryDirectory() as scratch:
         warm_up = Workspace(home=Path(scratch, "warm-up"))
-        with connect(warm_up, workers=1):
+        with connect(warm_up, asked.workers):
             train(warm_up, "demo", TrainOptions(FAMILY, steps=1))  # imports the libraries
             for seed in asked.seeds:
                 for name in asked.methods:
