@@ -18,6 +18,7 @@ stages:
       < results/dataset.json)
     deps:
       - chanlab/estimators
+      - chanlab/pipelines/sweep
       - results/dataset.json
     metrics:
       - results/metrics.json:
