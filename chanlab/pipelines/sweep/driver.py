@@ -51,15 +51,10 @@ def sweep(
     families = choose_families(spec, options.families, say)
     spaces = choose_spaces(spec, families, options.settings, options.space_file)
     limit = options.latency_limit
-<<<<<<< HEAD
+    resources = Resources(options.cpus_per_trial, options.gpus_per_trial)
     name = found.competes_in if isinstance(found, DatasetVersion) else found.name
     busy = f"another sweep of {name} is running: wait for it, or stop it"
     with shared_lock(workspace, f"sweep-{name}", busy), connect(workspace) as cluster:
-=======
-    resources = Resources(options.cpus_per_trial, options.gpus_per_trial)
-    busy = f"another sweep of {found.name} is running: wait for it, or stop it"
-    with shared_lock(workspace, f"sweep-{found.name}", busy), connect(workspace) as cluster:
->>>>>>> search
         workers = _workers(cluster, options)
         if not isinstance(found, DatasetVersion):
             found = check_size(generate(workspace, found, on_progress))
