@@ -68,8 +68,7 @@ class Channels:
         for batch in captures.at_snr(0):
             stored = captures.source[batch.positions]
             seen = batch.observation
-            noise_var = captures.capture.noise_var[batch.positions]
-            observation = Observation(seen.layout.at_pilots(stored), seen.layout, noise_var)
+            observation = Observation(seen.layout.at_pilots(stored), seen.layout)
             truth = self.truth[batch.positions]
             miss = model.estimate(observation).channel - truth
             sums[0] += energy(miss * batch.labelled, 0), energy(truth * batch.labelled, 0)
@@ -97,10 +96,7 @@ def fitted(name: str, channels: ChannelSet, steps: int, align: bool) -> AnyEstim
 def scores(scenario: Scenario, options: argparse.Namespace) -> None:
     training = Channels.simulated(scenario, options.slots * 11 // 10, 0)
     seeds = range(options.first_run, options.first_run + options.runs)
-    runs = [
-        Channels.simulated(scenario, options.scored, 1000 * seed)
-        for seed in seeds
-    ]
+    runs = [Channels.simulated(scenario, options.scored, 1000 * seed) for seed in seeds]
     names = options.families.split(",")
     print("SNR  family     true: grid  measured  blind  largest miss  held  resolved")
     for snr_db in options.snr_db:

@@ -26,7 +26,7 @@ from chanlab.radio.arrays import white_noise
 
 SCENARIO = "siso-51rb"
 PATH = f"/estimate?scenario={SCENARIO}&family=lmmse&noise_var=0.1"
-ROUNDS = 12
+ROUNDS = 10
 TURN_SECONDS = 2.0
 WRITER_SECONDS = 1.1  # after which all of a turn is on the disk
 

@@ -24,7 +24,7 @@ Nothing here names the dataset or its origin, so the same values always give the
 
 import json
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from math import prod
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -182,10 +182,9 @@ class Shards:
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
 
-    @cached_property
+    @property
     def _capture(self) -> Capture:
-        names = ("measured", "noise_var", "noise_estimated")
-        return Capture(*(_load(self.folder / f"{name}.npy") for name in names))
+        return _capture_in(self.folder)
 
     def _on_grid(self, stored: Complex) -> Complex:
         if self.kind != "noisy":
@@ -206,6 +205,13 @@ class Shards:
 def forget_maps() -> None:
     """Call after files were replaced: a map would go on showing the old ones."""
     _mapped.cache_clear()
+    _capture_in.cache_clear()
+
+
+@lru_cache(maxsize=4)  # it keeps the noise that was measured, which a worker's next trial needs too
+def _capture_in(folder: Path) -> Capture:
+    names = ("measured", "noise_var", "noise_estimated")
+    return Capture(*(_load(folder / f"{name}.npy") for name in names))
 
 
 def _shard_path(folder: Path, kind: Kind, index: int) -> Path:

@@ -98,6 +98,11 @@ class Capture:
     # By trajectory, once it has been read.
     measured_noise: dict[int, MeasuredNoise | None] = field(default_factory=dict, repr=False)
 
+    @property
+    def receiver_knows_noise(self) -> bool:
+        """Whether most variances were given, as they then will be with requests."""
+        return bool(self.estimated.mean() < 0.5)
+
 
 @dataclass(frozen=True)
 class _Sample:

@@ -151,8 +151,11 @@ def measure(
 ) -> Errors:
     """Score an estimator's `estimate` method, by default over the scenario's SNR grid.
 
-    Captures get a blind score, at the one SNR that they have.
+    Captures get a blind score, at the one SNR that they have. If they came without a noise
+    variance, the estimator has to find it, as it will when it is served.
     """
+    if isinstance(channels, CapturedSet):
+        give_noise_var = give_noise_var and channels.capture.receiver_knows_noise
 
     def answer(batch: Batch[Any]) -> Complex:
         seen = batch.observation

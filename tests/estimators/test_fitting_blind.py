@@ -50,7 +50,7 @@ class World:
         self.captures = CapturedSet.of_capture(scenario_of(True, slots), self.values, capture)
 
     def true_db(self, model, places=True):
-        seen = Observation(self.layout.at_pilots(self.values[TEST]), self.layout, NOISE_VAR)
+        seen = Observation(self.layout.at_pilots(self.values[TEST]), self.layout)
         miss = model.estimate(seen).channel - self.truth[TEST]
         return to_db(energy(miss * places, 0) / energy(self.truth[TEST] * places, 0))
 

@@ -67,7 +67,7 @@ def true_db(lab):
     registry, scores = Registry(lab), {}
     for model in registry.models("lab"):
         estimator = registry.load(model)
-        found = estimator.estimate(Observation(noisy, estimator.scenario.layout(), NOISE_VAR))
+        found = estimator.estimate(Observation(noisy, estimator.scenario.layout()))
         scores[model.family] = float(to_db(np.mean(abs(found.channel - truth) ** 2)))
     return scores
 

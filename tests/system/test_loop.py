@@ -63,7 +63,9 @@ def keep_asking(url, stop):
     return versions
 
 
-def test_captures_win_back_what_new_channels_cost(cluster, workspace, chanlab, tmp_path):
+def test_captures_win_back_what_new_channels_cost(
+    cluster, workspace, chanlab, tmp_path, record_property
+):
     first = sweep(workspace, tiny_file(tmp_path, **CELL), SweepOptions(("lmmse",), trials=1))
     stop = threading.Event()
     with (
@@ -90,7 +92,8 @@ def test_captures_win_back_what_new_channels_cost(cluster, workspace, chanlab, t
             stop.set()
         assert {first.version, champion["version"]} <= traffic.result()
 
-    print(f"{before_db:.2f} dB, then {after_db:.2f}; {new_misfits}, then {later_misfits}\n{board}")
+    record_property("nmse_db", [before_db, after_db])
+    record_property("misfit_share", [usual_misfits, new_misfits, later_misfits])
     assert after_db < before_db - 2
     assert later_misfits <= 0.1
     assert (champion["score_kind"], champion["dataset"]) == ("blind", "live@1")

@@ -69,7 +69,7 @@ class Records:
         if self.limit:
             gap_db = test.nmse_db - thinned(self.limit, 1, scores.every).nmse_db
         gain_db = None
-        if scores.front_end_test and test.resolved:
+        if scores.front_end_test and scores.front_end_test.resolved and test.resolved:
             gain_db = scores.front_end_test.nmse_db - test.nmse_db
         return Card(
             family=job.family.name,
