@@ -4,7 +4,7 @@ import torch
 
 from chanlab.errors import InputError
 from chanlab.estimators import Budget, find_family
-from chanlab.estimators.beamnet import BeamNet, transforms
+from chanlab.estimators.beamnet import BeamNet, BeamWiener, transforms
 from chanlab.estimators.beamnet.algebra import along, as_matrix, covariance, wiener
 from chanlab.estimators.beamnet.network import BeamNetwork
 from chanlab.estimators.contract import multipath_channels
@@ -134,7 +134,16 @@ def test_paths_outside_the_window_survive(fitted):
     assert measure(fitted.estimate, ChannelSet.of(small(), late), [10]).nmse_db < -10
 
 
+def test_beamwiener_is_ahead_after_fewer_steps(fitted):
+    model = BeamWiener(small(), {"stages": 2})
+    model.fit(channels(small(), 200), channels(small(), 12, seed=1), Budget(steps=60))
+    test = channels(small(), 32, seed=2)
+    ours, theirs = (measure(each.estimate, test).nmse_db for each in (model, fitted))
+    assert ours < theirs - 0.2
+
+
 def test_refusals(fitted):
+    assert "8 or more antennas" in BeamWiener.why_not(load_scenario("demo"))
     assert "same subcarriers" in BeamNet.why_not(load_scenario("miso-2p"))
     two_symbols = small(grid={"subcarriers": 36}, pilots={"symbols": [2, 11]})
     with pytest.raises(InputError, match="1 pilot symbols, not 2"):

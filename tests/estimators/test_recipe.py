@@ -79,12 +79,9 @@ def test_a_stored_front_end_keeps_its_settings_when_the_first_guess_changes(tmp_
     assert load_estimator(tmp_path).front_end.settings == model.front_end.settings
 
 
-@pytest.mark.parametrize(
-    ("name", "before"),
-    [("cnn", {"adaptive": False, "scale_residual": False}), ("beamnet", {"solver_steps": 0})],
-)
-def test_a_model_stored_before_a_setting_existed_loads_as_it_was(name, before, tmp_path):
-    model = fitted(name, before)
+def test_a_cnn_stored_before_the_recipe_loads_as_it_was(tmp_path):
+    before = {"adaptive": False, "scale_residual": False}
+    model = fitted("cnn", before)
     save_estimator(model, tmp_path)
     description = json.loads((tmp_path / "model.json").read_text())
     for key in (*before, "front_end"):

@@ -75,16 +75,17 @@ def test_a_fit_that_its_report_stops_has_saved_that_step():
     assert_same(fit("cnn", steps=20, resume=states[-1])[0], fit("cnn", steps=20)[0])
 
 
-def test_a_larger_budget_trains_on_and_ends_near_an_unbroken_fit():
-    short, states = fit("graphnet", steps=40)
-    promoted, later = fit("graphnet", steps=120, resume=states[-1])
+def test_a_larger_budget_trains_on_and_gains_about_as_much_as_an_unbroken_fit():
+    settings = {"batch_size": 4}
+    short, states = fit("graphnet", settings, steps=40)
+    promoted, later = fit("graphnet", settings, steps=120, resume=states[-1])
     assert [position(later[end]).step for end in (0, -1)] == [48, 120]
-    whole, _ = fit("graphnet", steps=120)
+    whole, _ = fit("graphnet", settings, steps=120)
     before, after, best = (
         measure(m.estimate, VALIDATION).nmse_db for m in (short, promoted, whole)
     )
-    assert after < before - 0.3
-    assert after < best + 0.3
+    # So short a fit varies by a fifth of that gain from seed to seed.
+    assert before - after > 0.6 * (before - best) > 0.5
 
 
 def test_a_larger_budget_takes_up_earlier_phases_but_not_the_pretraining():

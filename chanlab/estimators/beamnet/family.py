@@ -1,7 +1,4 @@
-"""The `beamnet` family. Each slot is denoised on its own."""
-
-from collections.abc import Mapping
-from typing import ClassVar
+"""The families `beamnet` and `beamwiener`. Each slot is denoised on its own."""
 
 from pydantic import Field
 from torch import Tensor, nn
@@ -10,13 +7,12 @@ from chanlab.estimators.beamnet.network import BeamNetwork
 from chanlab.estimators.beamnet.transforms import delays
 from chanlab.estimators.neural import Inputs
 from chanlab.estimators.neural.denoiser import Band, DenoiserSettings, PilotDenoiser
-from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
+from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.scenario import Scenario
 
 _SHARED_PILOTS = "it forms beams, and so needs every antenna's pilots on the same subcarriers"
-# From this many antennas on, a third stage gains more than the far delays that it is paid with.
-_LARGE_ARRAY = 64
+_LEAST_ARRAY = 8  # antennas, for `beamwiener`
 
 
 class BeamNetSettings(DenoiserSettings):
@@ -26,7 +22,6 @@ class BeamNetSettings(DenoiserSettings):
     random_phase: bool = False  # the network turns with its input anyway
     width: int = Field(default=16, ge=1, le=512)
     stages: int = Field(default=2, ge=1, le=8)
-    solver_steps: int = Field(default=3, ge=0, le=16)  # toward the exact Wiener filter
     window: float = Field(default=2.0, gt=0, le=14)  # the longest delay, in cyclic prefixes
 
 
@@ -36,10 +31,6 @@ class BeamNet(PilotDenoiser):
     name = "beamnet"
     kind = "shrinkage"
     Settings = BeamNetSettings
-    former_settings: ClassVar[Mapping[str, Value]] = {
-        **PilotDenoiser.former_settings,
-        "solver_steps": 0,
-    }
 
     @classmethod
     def unsupported(cls, scenario: Scenario) -> str | None:
@@ -49,18 +40,14 @@ class BeamNet(PilotDenoiser):
     def search_space(cls, scenario: Scenario) -> SearchSpace:
         return {
             "width": Choice((8, 16, 32)),
-            "stages": IntRange(2, 4),
-            "solver_steps": IntRange(1, 6),
+            "stages": IntRange(1, 3),
             "window": FloatRange(0.5, 4, log=True),
             "learning_rate": FloatRange(3e-3, 3e-2, log=True),
         }
 
-    @classmethod
-    def first_guess(cls, scenario: Scenario) -> dict[str, Value]:
-        guess = super().first_guess(scenario)
-        if scenario.antennas.count >= _LARGE_ARRAY:
-            return guess | {"stages": 3, "window": 1.4}
-        return guess
+    @property
+    def solver_steps(self) -> int:
+        return 0
 
     def unsupported_layout(self, layout: PilotLayout) -> str | None:
         symbols = len(self.scenario.pilots.symbols)
@@ -75,7 +62,7 @@ class BeamNet(PilotDenoiser):
             len(layout.pilot_symbols),
             width=settings.width,
             stages=settings.stages,
-            solver_steps=settings.solver_steps,
+            solver_steps=self.solver_steps,
             blends=settings.front_end != "ls",
         )
 
@@ -93,3 +80,32 @@ class BeamNet(PilotDenoiser):
         front = None if self.front_end_name == "ls" else on_array(band.first).flatten(1, 2)
         clean = self.network(noisy.flatten(1, 2), window, front).unflatten(1, noisy.shape[1:3])
         return clean.movedim(2, 4).reshape(band.pilots.shape) * deviation
+
+
+class BeamWienerSettings(BeamNetSettings):
+    stages: int = Field(default=3, ge=2, le=8)
+    window: float = Field(default=1.4, gt=0, le=14)
+    solver_steps: int = Field(default=3, ge=1, le=16)  # of conjugate gradients, in each later stage
+
+
+class BeamWiener(BeamNet):
+    """Predicts a variance for each beam and delay, and solves for their Wiener filter."""
+
+    name = "beamwiener"
+    kind = "learned Wiener"
+    Settings = BeamWienerSettings
+
+    @classmethod
+    def unsupported(cls, scenario: Scenario) -> str | None:
+        if scenario.antennas.count < _LEAST_ARRAY:
+            return f"it is made for arrays of {_LEAST_ARRAY} or more antennas: use delaynet"
+        return super().unsupported(scenario)
+
+    @classmethod
+    def search_space(cls, scenario: Scenario) -> SearchSpace:
+        own: SearchSpace = {"stages": IntRange(2, 4), "solver_steps": IntRange(1, 6)}
+        return super().search_space(scenario) | own
+
+    @property
+    def solver_steps(self) -> int:
+        return self.settings.solver_steps

@@ -21,6 +21,7 @@ _BUILT_IN = {
     "graphnet": "chanlab.estimators.graphnet.family:GraphNet",
     "reflex": "chanlab.estimators.reflex.family:Reflex",
     "beamnet": "chanlab.estimators.beamnet.family:BeamNet",
+    "beamwiener": "chanlab.estimators.beamnet.family:BeamWiener",
     "channelnet": "chanlab.estimators.channelnet:ChannelNet",
     "cnn": "chanlab.estimators.cnn:Cnn",
     "vit": "chanlab.estimators.vit.family:Vit",

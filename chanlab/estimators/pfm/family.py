@@ -141,7 +141,7 @@ class Pfm(Vit):
         return to_channel(torch.stack(estimates, dim=1).flatten(0, 1), slots)
 
     def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
-        if self.settings.checkpoint and budget.resume is None:
+        if self.settings.checkpoint:
             load_checkpoint(self.network.backbone, self.settings.checkpoint)
 
     def linear_parts(self) -> Mapping[str, AnyEstimator]:

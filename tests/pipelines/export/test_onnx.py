@@ -43,6 +43,7 @@ CASES = {
     "channelnet": ({}, {}),
     "reflex": ({"stem_blocks": 1}, ARRAY),
     "beamnet": ({}, ARRAY | {"grid": {"subcarriers": 24}}),
+    "beamwiener": ({"stages": 2}, ARRAY | {"grid": {"subcarriers": 24}}),
     "vit": ({"heads": 2, "interpolation": "linear"}, OWN_PILOTS),
     "pfm": ({"patch": 8}, {}),
 }
