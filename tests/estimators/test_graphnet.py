@@ -4,6 +4,7 @@ import torch
 from torch_geometric.nn import SAGEConv
 
 from chanlab.estimators import Budget
+from chanlab.estimators.base import without_stages
 from chanlab.estimators.contract import multipath_channels
 from chanlab.estimators.graphnet import GraphNet
 from chanlab.estimators.graphnet.graph import pilot_graphs
@@ -88,8 +89,9 @@ def test_each_antenna_gets_the_graph_of_its_own_pilots(fitted):
     layout = small(antennas=4, pilots=pilots).layout()
     # Unit modulus, so that each antenna alone is scaled as all four together are.
     values = np.exp(1j * np.random.default_rng(0).uniform(0, 7, (2, 2, 4, 2, 8)))
-    together = fitted.estimate(Observation(values, layout, 0.1)).channel
+    bare = without_stages(fitted)  # the guard judges all antennas at once
+    together = bare.estimate(Observation(values, layout, 0.1)).channel
     for antenna in range(4):
         own = small(pilots={"offsets": [2 * antenna % 6, 2 * antenna % 6 + 6]}).layout()
-        alone = fitted.estimate(Observation(values[:, :, [antenna]], own, 0.1)).channel
+        alone = bare.estimate(Observation(values[:, :, [antenna]], own, 0.1)).channel
         np.testing.assert_allclose(together[:, :, [antenna]], alone, atol=1e-4)

@@ -125,16 +125,19 @@ def test_the_learning_rate_stays_positive_when_progress_recedes(monkeypatch):
     assert min(rates) > 0
 
 
-def test_a_fit_ends_with_its_best_weights():
-    class Worsens(Gain):
-        def loss(self, example):
-            return self.forward(example.inputs).square().mean()
+@pytest.mark.parametrize(("lead_db", "kept"), [(1.0, 2), (0.05, 9)])
+def test_an_earlier_checkpoint_is_kept_only_if_it_is_clearly_better(lead_db, kept, monkeypatch):
+    model = Gain(SCENARIO)
+    weights = []
 
-    full, first = Worsens(SCENARIO), Worsens(SCENARIO)
-    fit(full, steps=80)
-    fit(first, answer=False, steps=80)
-    for name, tensor in full.tensors().items():
-        np.testing.assert_array_equal(tensor, first.tensors()[name])
+    def score(validator):
+        weights.append(model.network["a"].item())
+        return -10 - lead_db * (len(weights) == 3), model.calibration
+
+    monkeypatch.setattr(validation.Validator, "score", score)
+    fit(model, steps=80)
+    assert len(set(weights)) == 10
+    assert model.network["a"].item() == weights[kept]
 
 
 def test_phases_share_the_budget_and_freeze_the_rest():

@@ -242,13 +242,14 @@ class Trainer:
             self._stopped = self.budget.report(checkpoint) is False
 
     def _check(self, progress: float) -> Checkpoint:
-        """Score the weights as they are, and keep them if they are the best so far."""
+        """Score the weights as they are, and keep them unless earlier ones were clearly better."""
         position = self._position
         network = self.model.network.eval()
         nmse_db, calibration = self._validator.score()
         self._finite(nmse_db, "the validation error")
-        if position.best_nmse_db is None or nmse_db < position.best_nmse_db:
-            position.best_nmse_db = nmse_db
+        best_db = nmse_db if position.best_nmse_db is None else position.best_nmse_db
+        position.best_nmse_db = min(best_db, nmse_db)
+        if nmse_db < best_db + self._validator.tolerance_db:
             self._best = weights_of(network)
             self._best_calibration = calibration
         train_loss = float(np.mean(position.losses))

@@ -19,6 +19,7 @@ from chanlab.radio.observation import Estimate, Observation
 _MOST_SNRS = 6
 _MOST_TRAJECTORIES = 32  # at each SNR
 _VALIDATION_SHARE = 0.08  # of the budget
+_ONE_OBSERVATION_DB = 1.0  # about how much two like models differ on it
 _STEP_COST = 3  # a training step costs about this many forward passes
 # The sample is sized for the usual count. Each count falls on the tenths, where states are saved.
 _USUAL_CHECKPOINTS = 10
@@ -114,6 +115,11 @@ class Validator:
     def reserve_s(self) -> float:
         """The time for the last checkpoint, and for what the caller scores afterwards."""
         return (self._scored_afterwards + len(self._sample)) * self._seconds_per_estimate
+
+    @property
+    def tolerance_db(self) -> float:
+        """By how much a checkpoint may lead through luck with this sample."""
+        return _ONE_OBSERVATION_DB / math.sqrt(len(self._sample))
 
     def score(self) -> tuple[float, Calibration]:
         """The model's mean NMSE in dB, and the error variances that go with it."""
