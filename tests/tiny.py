@@ -110,16 +110,6 @@ def steps_taken(workspace):
     return [(float(gain), int(step)) for gain, step in map(str.split, lines)]
 
 
-class LosesItsWorker(Learner):
-    """Once, at step 89."""
-
-    def take_step(self, home):
-        super().take_step(home)
-        if self.step == 89 and not (home / "killed").exists():
-            (home / "killed").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-
-
 class Waits(Learner):
     """Stands still at step 55 until the workspace has a file named `go`."""
 

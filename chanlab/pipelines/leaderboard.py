@@ -26,7 +26,7 @@ def front_end_cell(model: Model) -> str | None:
     """The estimate that a network refines, and the decibels that it adds: "lmmse +0.42"."""
     if model.front_end is None or model.gain_over_front_end_db is None:
         return model.front_end
-    return f"{model.front_end} {model.gain_over_front_end_db:+.2f}"
+    return f"{model.front_end} {model.gain_over_front_end_db:+z.2f}"
 
 
 def sample_notes(models: Sequence[Model]) -> list[str]:

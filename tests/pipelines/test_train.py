@@ -1,7 +1,10 @@
 import json
 
+import numpy as np
 import pytest
 
+from chanlab.estimators import Budget, find_family
+from chanlab.pipelines.timing import threads
 from chanlab.pipelines.train import TrainOptions, train
 from chanlab.platform.datasets import Datasets
 from chanlab.platform.registry import Registry
@@ -52,14 +55,21 @@ def test_refusals_come_before_anything_starts(workspace, tmp_path, chanlab, argu
     assert not Datasets(workspace).versions()
 
 
-def test_a_lost_worker_costs_only_the_steps_since_the_last_checkpoint(workspace, tmp_path):
-    options = TrainOptions("tests.tiny:LosesItsWorker", steps=100)
+def test_a_lost_worker_costs_at_most_a_fifth_and_changes_no_weight(workspace, tmp_path):
+    options = TrainOptions("tests.tiny_network:LosesItsWorker", steps=100)
     model = train(workspace, tiny_file(tmp_path), options)
     assert 100 < len(steps_taken(workspace)) <= 120
     registry = Registry(workspace)
-    assert registry.load(model).step == 100
     (output,) = registry.tracker.read_files(model.run_id, "output").values()
-    assert b"from step 0\nThe worker was lost" in output
+    assert b"The worker was lost" in output
+
+    datasets = Datasets(workspace)
+    version = datasets.find("tiny")
+    splits = [datasets.open(version).split(version.scenario, s) for s in ("train", "validation")]
+    unbroken = find_family("graphnet")(version.scenario)
+    with threads(1):
+        unbroken.fit(*splits, Budget(steps=100))
+    np.testing.assert_equal(registry.load(model).tensors(), unbroken.tensors())
 
 
 def test_the_curve_shows_while_it_runs_and_ctrl_c_loses_little(workspace, tmp_path):
@@ -81,4 +91,5 @@ def test_the_curve_shows_while_it_runs_and_ctrl_c_loses_little(workspace, tmp_pa
     (run,) = tracker.runs("tiny", "train")
     assert (run.info.run_id, run.info.status) == (model.run_id, "FINISHED")
     assert run.data.metrics["system/system_memory_usage_megabytes"] > 0
+    assert b"from step 50" in b"".join(tracker.read_files(model.run_id, "output").values())
     assert not tracker.has_files(model.run_id, "checkpoint")

@@ -131,7 +131,7 @@ def _history(facts: Facts) -> Plot:
 def _rungs(facts: Facts) -> Plot:
     figure, axes = _canvas("training time, s", "NMSE on the validation sample, dB")
     on_each_rung: Counter[int] = Counter()
-    scores = []
+    scores: list[float] = []
     for study in facts.studies:
         label: str | None = study.family
         for trial in (trial for trial in study.trials if trial.rungs):
