@@ -33,7 +33,7 @@ def channels_of(rb=12, antennas=2, pilots=TYPE_1, count=12, **grid):
 def model():
     channels = channels_of(count=80)
     fitted = find_family("delaynet")(channels.scenario, {"stages": 3})
-    fitted.fit(channels.take(slice(8, None)), channels.take(slice(8)), Budget(steps=200))
+    fitted.fit(channels.take(slice(8, None)), channels.take(slice(8)), Budget(seed=1, steps=100))
     return fitted
 
 

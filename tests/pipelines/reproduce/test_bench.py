@@ -6,11 +6,12 @@ from chanlab.estimators.ls import LeastSquares
 from chanlab.pipelines.reproduce import bench as bench_module
 from chanlab.pipelines.reproduce.bench import Bench, Data, variant
 from chanlab.pipelines.reproduce.results import Claim
-from chanlab.radio import load_scenario
+from chanlab.radio import ChannelSet, load_scenario
 from chanlab.radio.measures import Errors
 
 DEMO = load_scenario("demo")
-NO_DATA = Data(DEMO, None, None, None, None)
+EMPTY = ChannelSet.of(DEMO, np.empty((0, *DEMO.trajectory_shape), np.complex64))
+NO_DATA = Data(DEMO, EMPTY, EMPTY, EMPTY, EMPTY)
 
 
 @pytest.fixture
