@@ -139,7 +139,7 @@ def _rungs(facts: Facts) -> Plot:
     score = score_heading(facts.champion)
     figure, axes = _canvas("training time, s", f"{score} on the validation sample, dB")
     on_each_rung: Counter[int] = Counter()
-    scores = []
+    scores: list[float] = []
     for study in facts.studies:
         label: str | None = study.family
         for trial in (trial for trial in study.trials if trial.rungs):
