@@ -12,6 +12,8 @@ _FEWEST_PAIRS = 16
 _LEAST_SNR = 1.0  # below it, a channel hardly makes neighbouring pilots alike
 _CHANCE = 3.0  # standard errors
 _LEAST_COHERENCE = 0.25  # of what the pilots' power over the noise would give
+# The sequences of two symbols have nearly the same seed. Under a wrong one, they can be 0.6 alike.
+_LEAST_COHERENCE_IN_TIME = 0.7
 
 
 def looks_scrambled(values: Array, noise_var: Array | None, layout: PilotLayout) -> Array:
@@ -25,12 +27,18 @@ def looks_scrambled(values: Array, noise_var: Array | None, layout: PilotLayout)
         return power < 0
 
     # Despreading makes direct neighbours equal, so pilots are compared with the next but one.
-    likeness = squared((values[..., 2:] * values[..., :-2].conj()).mean(axis=(-3, -2, -1)))
-    if layout.pilot_symbols[-1] - layout.pilot_symbols[0] > 1:
-        in_time = (values[..., -1, :] * values[..., 0, :].conj()).mean(axis=(-2, -1))
-        likeness = xp.maximum(likeness, squared(in_time))
-    likeness = xp.sqrt(likeness)
+    likeness = (values[..., 2:] * values[..., :-2].conj()).mean(axis=(-3, -2, -1))
+    likeness = xp.sqrt(squared(likeness))
     if noise_var is None:
-        return likeness < min(_CHANCE * (layout.antennas / pairs) ** 0.5, _LEAST_COHERENCE) * power
-    signal = power - noise_var
-    return (signal > _LEAST_SNR * noise_var) & (likeness < _LEAST_COHERENCE * signal)
+        signal = power
+        chance = _CHANCE * (layout.antennas / pairs) ** 0.5
+        unlike = likeness < min(chance, _LEAST_COHERENCE) * power
+    else:
+        signal = power - noise_var
+        unlike = (signal > _LEAST_SNR * noise_var) & (likeness < _LEAST_COHERENCE * signal)
+    if layout.pilot_symbols[-1] - layout.pilot_symbols[0] <= 1:
+        return unlike
+
+    # A channel with very late paths differs from pilot to pilot, but stays the same in time.
+    in_time = (values[..., -1, :] * values[..., 0, :].conj()).mean(axis=(-2, -1))
+    return unlike & (xp.sqrt(squared(in_time)) < _LEAST_COHERENCE_IN_TIME * signal)
