@@ -4,7 +4,8 @@
     python benchmarks/allocations.py
 
 The body of each request is a received grid with its DM-RS settings. Channels are newly simulated
-as in `field-51rb`, with its offsets, at 10 dB SNR.
+as in `field-51rb`, with its offsets, at 10 dB SNR. One DM-RS symbol cannot show a frequency offset,
+which then sets every estimator's error, so that case is also measured without the offset.
 """
 
 import io
@@ -42,11 +43,17 @@ FEWEST_SLOTS = 8
 MOST_SLOTS = 96
 
 
-def channels_of(model: AnyEstimator, rb: int, antennas: int, count: int) -> ChannelSet:
+def channels_of(
+    model: AnyEstimator, rb: int, antennas: int, count: int, **impairments: float
+) -> ChannelSet:
     fields = model.scenario.model_dump()
     fields["grid"] |= {"subcarriers": 12 * rb}
-    fields["impairments"] |= {"interferer": None, "spur": None}
+    fields["impairments"] |= {"interferer": None, "spur": None} | impairments
     return new_channels(parse_scenario(fields | {"antennas": antennas}), count, rb + antennas)
+
+
+def truth_of(channels: ChannelSet) -> np.ndarray:
+    return np.concatenate(list(channels.clean(channels.layouts[0])))
 
 
 def post(client: httpx.Client, family: str, grid: np.ndarray, dmrs: dict) -> np.ndarray:
@@ -69,17 +76,22 @@ def one_allocation(client: httpx.Client, truth: np.ndarray, dmrs: dict) -> list[
 
 
 def over_http(client: httpx.Client, model: AnyEstimator) -> None:
-    print("dB better than fir; columns: DM-RS type 1 with 1 to 4 symbols, then type 2")
+    print("dB better than fir. Columns: DM-RS type 1 with 1 to 4 symbols, then type 2;")
+    print("and both types with one symbol and no frequency offset.")
     rows = []
     for rb, antennas in product(RB_COUNTS, ANTENNA_COUNTS):
         count = int(np.clip(SLOT_VALUES // (168 * rb * antennas), FEWEST_SLOTS, MOST_SLOTS))
-        channels = channels_of(model, rb, antennas, count)
-        truth = np.concatenate(list(channels.clean(channels.layouts[0])))
+        truth = truth_of(channels_of(model, rb, antennas, count))
         found = [
             one_allocation(client, truth, {"config_type": kind, "additional_position": more})
             for kind, more in product((1, 2), range(4))
         ]
-        gains = " ".join(f"{fir - own:6.2f}" for own, fir, *_ in found)
+        still = truth_of(channels_of(model, rb, antennas, count, frequency_offset_hz=0))
+        without_offset = [
+            one_allocation(client, still, {"config_type": kind, "additional_position": 0})
+            for kind in (1, 2)
+        ]
+        gains = " ".join(f"{fir - own:6.2f}" for own, fir, *_ in found + without_offset)
         print(f"  {rb:3} RB, {antennas:2} antennas, {count:2} slots: {gains}", flush=True)
         rows += found
     own, fir, ls, ratios = np.transpose(rows)
