@@ -98,11 +98,6 @@ class Capture:
     # By trajectory, once it has been read.
     measured_noise: dict[int, MeasuredNoise | None] = field(default_factory=dict, repr=False)
 
-    @property
-    def receiver_knows_noise(self) -> bool:
-        """Whether most variances were given, as they then will be with requests."""
-        return bool(self.estimated.mean() < 0.5)
-
 
 @dataclass(frozen=True)
 class _Sample:
@@ -158,6 +153,13 @@ class CapturedSet(ChannelSet):
     @property
     def has_truth(self) -> bool:
         return False
+
+    @property
+    def receiver_knows_noise(self) -> bool:
+        """Whether most variances were given. Despreading supplies one too, as values hide it."""
+        if self.capture.estimated.mean() < 0.5:
+            return True
+        return Copies.find(self.source[self.rows[:1]][0], self.capture.measured) is not None
 
     def clean(self, layout: PilotLayout) -> Iterator[Complex]:
         raise InputError(

@@ -155,7 +155,7 @@ def measure(
     variance, the estimator has to find it, as it will when it is served.
     """
     if isinstance(channels, CapturedSet):
-        give_noise_var = give_noise_var and channels.capture.receiver_knows_noise
+        give_noise_var = give_noise_var and channels.receiver_knows_noise
 
     def answer(batch: Batch[Any]) -> Complex:
         seen = batch.observation

@@ -92,7 +92,7 @@ def test_captures_win_back_what_new_channels_cost(
             stop.set()
         assert {first.version, champion["version"]} <= traffic.result()
 
-    record_property("nmse_db", [before_db, after_db])
+    record_property("nmse_db", [float(before_db), float(after_db)])
     record_property("misfit_share", [usual_misfits, new_misfits, later_misfits])
     assert after_db < before_db - 2
     assert later_misfits <= 0.1
