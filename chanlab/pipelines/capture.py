@@ -61,7 +61,8 @@ def capture_dataset(
             layout = records[0].layout
             described = _scenario(name, layout, slots, _count(records), datasets.versions(served))
             # A trajectory keeps its split in later versions, whichever others are gone by then.
-            keys = np.array([zlib.crc32(values) for values, _ in _trajectories(records, slots)])
+            trajectories = _trajectories(records, slots)
+            keys = np.array([zlib.crc32(values.tobytes()) for values, _ in trajectories])
             pieces = _shards(records, described, on_progress)
             described, quality = write_without_truth(
                 folder, described, layout.pilot_mask, pieces, keys=keys

@@ -211,7 +211,8 @@ def forget_maps() -> None:
 @lru_cache(maxsize=4)  # it keeps the noise that was measured, which a worker's next trial needs too
 def _capture_in(folder: Path) -> Capture:
     names = ("measured", "noise_var", "noise_estimated")
-    return Capture(*(_load(folder / f"{name}.npy") for name in names))
+    measured, noise_var, estimated = (_load(folder / f"{name}.npy") for name in names)
+    return Capture(measured, noise_var, estimated)
 
 
 def _shard_path(folder: Path, kind: Kind, index: int) -> Path:

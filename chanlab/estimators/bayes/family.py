@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -110,7 +110,7 @@ class Bayes(Estimator):
         for layout, cuts in by_spacing.items():
             # The rest of the time is for building the bank and for scoring.
             has_time = _timer(0.6 * (budget.seconds or np.inf) / len(by_spacing))
-            held_out = kind.of(validation, layout, self._slots, budget.seed) or cuts
+            held_out: Any = kind.of(validation, layout, self._slots, budget.seed) or cuts
             tensors = self._learn(layout, cuts, held_out, has_time)
             learned |= {f"{layout.scs_khz}/{name}": tensor for name, tensor in tensors.items()}
         self.load_tensors(learned)
@@ -157,7 +157,7 @@ class Bayes(Estimator):
 
         spectrum = cuts.delay_spectrum(layout)
         pooled = cuts.frequency_root(held_out, spectrum, layout, floor)
-        spectra = [spectrum, *seeds.generic_spectra(layout)]
+        spectra: list[DelaySpectrum] = [spectrum, *seeds.generic_spectra(layout)]
         generic = [pooled, *(each.root(layout, self._tolerance) for each in spectra[1:])]
         if isinstance(cuts, NoisySnapshots):
             snapshots = cuts.frequency.filtered(pooled, count=4)
@@ -174,7 +174,8 @@ class Bayes(Estimator):
         tensors = _stored("frequency", mixture.weights, {0: pooled} | mixture.adapted)
         tensors |= {f"spectrum/{i}": spectra[seed].table for i, seed in enumerate(mixture.seeds)}
 
-        tensors["cycles"] = cycles = seeds.doppler_cycles(layout, self._slots)
+        cycles: Real = seeds.doppler_cycles(layout, self._slots)
+        tensors["cycles"] = cycles
         generic = [
             cuts.time_root(layout),
             *seeds.time_roots(layout, self._slots, cycles),

@@ -28,7 +28,7 @@ def over_all_symbols(
     """
     error = max(error, _LEAST_ERROR)
     every = np.arange(length)
-    lags = np.subtract.outer(every, every)
+    lags = every[:, None] - every
     seen = np.ix_(symbols, symbols)
     next_slot = measured[lags[seen] == layout.symbols]
     related = np.ones((length, length), bool)

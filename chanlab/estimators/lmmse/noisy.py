@@ -41,7 +41,7 @@ class Cuts:
         rows = measured.reshape(-1, measured.shape[2])
         patterns = Counter(map(bytes, rows[rows.any(axis=1)]))
         positions = np.flatnonzero(np.frombuffer(patterns.most_common(1)[0][0], dtype=bool))
-        complete = measured[..., positions].all(axis=2) & values.any(axis=2)
+        complete = np.asarray(measured[..., positions].all(axis=2) & values.any(axis=2))
         kept = complete.any(axis=1)
         snapshots = np.ascontiguousarray((values[..., positions] * complete[..., None])[kept])
         return cls(snapshots, positions, measured.shape[2], noise_var[kept])

@@ -56,8 +56,8 @@ class UsualOffsets:
         by_trajectory = []
         by_slot = []
         for layout in channels.layouts:
-            for pilots, change, power in read(sample, layout):
-                by_trajectory.append([change, power])
+            for pilots, squared_change, power in read(sample, layout):
+                by_trajectory.append([squared_change, power])
                 delay_s = mean_slope(pilots, layout) / _slope_of_a_second(layout)
                 by_slot.append([mean_turn(pilots, layout)[0].ravel(), delay_s.ravel()])
         if len(sample) < _FEWEST_TRAJECTORIES:
