@@ -3,8 +3,8 @@
     python benchmarks/capture.py
 
 Uses the workspace's `lmmse`, which is quick and so shows the cost most, and sweeps first if there
-is none. A server that captures and one that does not take turns. Each turn is longer than the
-writer's period, so the mean includes the writing.
+is none. A server that captures and one that does not take turns. The CPU time includes the
+writing, which is done beside the requests.
 """
 
 import http.client
@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+import psutil
 
 from chanlab.api.bodies import write_npy
 from chanlab.pipelines.sweep import SweepOptions, sweep
@@ -27,7 +28,7 @@ from chanlab.radio.arrays import white_noise
 SCENARIO = "siso-51rb"
 PATH = f"/estimate?scenario={SCENARIO}&family=lmmse&noise_var=0.1"
 ROUNDS = 10
-TURN_SECONDS = 2.0
+REQUESTS = 1000  # in a turn
 WRITER_SECONDS = 1.1  # after which all of a turn is on the disk
 
 
@@ -41,19 +42,26 @@ def server(workspace: Workspace, share: float, folder: str) -> Iterator[int]:
         yield port
 
 
+def servers_cpu_seconds() -> float:
+    children = psutil.Process().children(recursive=True)
+    return sum(sum(child.cpu_times()[:2]) for child in children)
+
+
 def turn(port: int, body: bytes) -> tuple[float, float]:
-    """The median and the mean time of a request, in ms."""
+    """The median time of a request, and the servers' CPU time for each, in ms."""
     connection = http.client.HTTPConnection(LOOPBACK, port)
+    cpu_before = servers_cpu_seconds()
     moments = [time.perf_counter()]
-    while moments[-1] < moments[0] + TURN_SECONDS:
+    for _ in range(REQUESTS):
         connection.request("POST", PATH, body)
         reply = connection.getresponse()
         content = reply.read()
         assert reply.status == 200, content
         moments.append(time.perf_counter())
     connection.close()
-    milliseconds = 1e3 * np.diff(moments)
-    return float(np.median(milliseconds)), float(milliseconds.mean())
+    time.sleep(WRITER_SECONDS)
+    cpu_seconds = servers_cpu_seconds() - cpu_before
+    return 1e3 * float(np.median(np.diff(moments))), 1e3 * cpu_seconds / REQUESTS
 
 
 def main() -> None:
@@ -71,12 +79,11 @@ def main() -> None:
     ):
         for _ in range(ROUNDS + 1):  # the first fills the caches
             rounds.append([turn(plain, body), turn(capturing, body)])
-            time.sleep(WRITER_SECONDS)
     without, with_capture = np.array(rounds[1:]).transpose(1, 2, 0)
-    for name, before, after in zip(("median", "mean"), without, with_capture, strict=True):
+    for name, before, after in zip(("median time", "CPU time"), without, with_capture, strict=True):
         low, middle, high = np.percentile(100 * (after / before - 1), [25, 50, 75])
         print(
-            f"The {name} request takes {np.median(before):.3f} ms, and capturing adds "
+            f"The {name} of a request is {np.median(before):.3f} ms, and capturing adds "
             f"{middle:.1f}% (quartiles over the rounds: {low:.1f} to {high:.1f})"
         )
 
