@@ -40,6 +40,10 @@ class Scripted(LeastSquares):
     def search_space(cls, scenario):
         return {"size": FloatRange(0.0, 1.0)}
 
+    @staticmethod
+    def fails(size):
+        return False
+
     @classmethod
     def score_db(cls, size, seconds):
         return cls.best_db + cls.slope_db * abs(size - 0.8) - cls.iterative * log10(seconds)
@@ -99,6 +103,8 @@ class Simulation:
         run_id = min(self.running, key=lambda run_id: self.running[run_id][0])
         self.now, seconds, job = self.running.pop(run_id)
         size = job.settings["size"]
+        if job.family.fails(size):
+            return Result(run_id, seconds, error="it diverged")
         score_db = job.family.score_db(size, self.trained[run_id])
         outcome = Mock(sample_nmse_db=score_db, scoring_seconds=0.3, latency=Latency(size, size))
         card = None
@@ -160,6 +166,14 @@ def test_a_fit_that_beats_the_networks_keeps_a_worker_beside_the_final_run():
     assert max(run.spent["a"], run.spent["b"]) > 0.55 * 240
     assert all(study.cards() for study in run.studies)
     assert run.now < 1.02 * 240
+
+
+def test_a_failed_first_guess_is_not_the_end_of_a_family_and_three_failures_are():
+    unlucky = network("unlucky", fails=lambda size: size == 0.2)
+    broken = network("broken", fails=lambda size: True)
+    run = Simulation(unlucky, broken).sweep(100)
+    assert run.studies[0].cards()
+    assert len(run.studies[1].trials) == 3
 
 
 def test_only_networks_hold_a_gpu():

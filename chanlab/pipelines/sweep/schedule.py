@@ -178,13 +178,18 @@ class Schedule:
             return None
         wanted = list(self._studies)
         if not self._options.random:
-            wanted = [s for s in self._studies if self._queued[s] and self._queued[s][0].trial]
+            wanted = [study for study in self._studies if self._is_owed_a_trial(study)]
             wanted += halving.contenders(self._studies, self._limit)
         wanted = [study for study in wanted if self._can_start(study)]
         if not wanted and not self.rungs:
             wanted = self._best_other()
         study = min((study for study in wanted if study in free), key=self._load, default=None)
         return self._new_trial(study) if study else None
+
+    def _is_owed_a_trial(self, study: Study) -> bool:
+        """One was cut short, or all so far have failed, which says little of other settings."""
+        cut_short = any(turn.trial for turn in self._queued[study])
+        return cut_short or {trial.state for trial in study.trials} == {"failed"}
 
     def _best_other(self) -> list[Study]:
         """Where no family gains and nothing else would use the time, the best one goes on."""

@@ -118,6 +118,8 @@ class Search:
         trial.card = card
         trial.state = "complete"
         study.tell(trial)
+        if study.family.iterative and not trial.rungs:  # only those with rungs are ever trained on
+            checkpoints.delete(tracker, result.run_id)
         tracker.end_run(result.run_id)  # last, so that no finished run is ever run again
 
     def _give_up(self, run_id: str) -> None:
