@@ -7,6 +7,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from chanlab.errors import ChanlabError, InputError
 from chanlab.estimators.base import AnyEstimator
@@ -103,6 +104,16 @@ def score_splits(
         every //= 2
     joined = [_in_order(done) for done in parts]
     return Scores(joined[0], joined[1], joined[2] if front_end else None, every)
+
+
+def interval_db(errors: Errors, every: int) -> list[float]:
+    """The score's 95% interval. A bootstrap is too sure of a sample, so Student's t widens it."""
+    interval = np.array(errors.interval_db())
+    if every > 1:
+        count = len(errors.power)
+        widening = stdtrit(count - 1, 0.975) / ndtri(0.975) * np.sqrt(count / (count - 1))
+        interval = errors.nmse_db + widening * (interval - errors.nmse_db)
+    return [float(end) for end in interval]
 
 
 def thinned(errors: Errors, every: int, to_every: int) -> Errors:

@@ -8,10 +8,10 @@ import pytest
 from chanlab.estimators import find_family
 from chanlab.pipelines.runner import checkpoints
 from chanlab.pipelines.runner.checkpoints import Saved
-from chanlab.pipelines.scoring import paired_difference_db, score_splits
+from chanlab.pipelines.scoring import interval_db, paired_difference_db, score_splits
 from chanlab.pipelines.timing import time_in_turns
 from chanlab.platform.datasets import Datasets
-from chanlab.radio import measure
+from chanlab.radio import Errors, measure
 
 
 @pytest.fixture
@@ -34,6 +34,13 @@ def test_a_sample_is_every_nth_trajectory_with_the_errors_that_it_has_in_the_who
     assert paired_difference_db(sample.test, 4, whole, 1) == pytest.approx((0, 0, 0), abs=1e-3)
     few = score_splits(ls, channels, channels, seconds=0)
     assert paired_difference_db(few.test, few.every, whole, 1) is None
+
+
+def test_the_interval_of_a_small_sample_covers_the_true_score():
+    rng = np.random.default_rng(0)
+    samples = [Errors((0.0,), rng.uniform(0.5, 1.5, (1, 3, 1)), np.ones((3, 1))) for _ in range(30)]
+    intervals = [interval_db(sample, every=32) for sample in samples]
+    assert sum(low < 0 < high for low, high in intervals) >= 26
 
 
 def test_models_are_timed_in_turns_and_slow_trajectories_show_in_the_99th_percentile(channels):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from chanlab.pipelines.scoring import Scores, thinned
+from chanlab.pipelines.scoring import Scores, interval_db, thinned
 from chanlab.pipelines.trial import Job, Outcome
 from chanlab.platform.cards import Card
 from chanlab.platform.datasets import DatasetVersion
@@ -78,7 +78,7 @@ class Records:
             dataset=self.dataset.reference,
             dataset_digest=self.dataset.digest,
             nmse_db=test.nmse_db,
-            nmse_interval_db=list(test.interval_db()),
+            nmse_interval_db=interval_db(test, scores.every),
             validation_nmse_db=scores.validation.nmse_db,
             snr_db=list(test.snr_db),
             nmse_by_snr_db=test.by_snr_db.round(3).tolist(),
