@@ -7,13 +7,14 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from chanlab.errors import ChanlabError, InputError
 from chanlab.estimators.base import AnyEstimator
 from chanlab.platform.datasets import DatasetVersion
 from chanlab.radio.arrays import Index
 from chanlab.radio.channel_set import ChannelSet
-from chanlab.radio.measures import Errors, join_errors, measure
+from chanlab.radio.measures import UNRESOLVED_DB, Errors, join_errors, measure
 
 _FEWEST_IN_A_SPLIT = 2  # an interval needs at least two
 # The validation sample has about so many channel values, and this range of observations.
@@ -105,11 +106,23 @@ def score_splits(
     return Scores(joined[0], joined[1], joined[2] if front_end else None, every)
 
 
-def scores_of(test: Errors) -> dict[str, Any]:
+def interval_db(errors: Errors, every: int) -> list[float]:
+    """The score's 95% interval. A bootstrap is too sure of a sample, so Student's t widens it."""
+    interval = np.array(errors.interval_db())
+    if every > 1:
+        count = len(errors.power)
+        widening = stdtrit(count - 1, 0.975) / ndtri(0.975) * np.sqrt(count / (count - 1))
+        interval = errors.nmse_db + widening * (interval - errors.nmse_db)
+        if not errors.resolved:
+            interval[0] = UNRESOLVED_DB
+    return [float(end) for end in interval]
+
+
+def scores_of(test: Errors, every: int = 1) -> dict[str, Any]:
     """The fields of a card that follow from its test errors."""
     return {
         "nmse_db": test.nmse_db,
-        "nmse_interval_db": list(test.interval_db()),
+        "nmse_interval_db": interval_db(test, every),
         "snr_db": list(test.snr_db),
         "nmse_by_snr_db": test.by_snr_db.round(3).tolist(),
         "score_kind": test.score_kind,

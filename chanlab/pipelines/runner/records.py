@@ -77,7 +77,7 @@ class Records:
             run_id=run_id,
             dataset=self.dataset.reference,
             dataset_digest=self.dataset.digest,
-            **scores_of(test),
+            **scores_of(test, scores.every),
             validation_nmse_db=scores.validation.nmse_db,
             validation_nmse_by_snr_db=scores.validation.by_snr_db.round(3).tolist(),
             **asdict(outcome.latency),
