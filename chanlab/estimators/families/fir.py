@@ -42,6 +42,7 @@ class Fir(Estimator):
     learns = False
 
     class Settings(Hyperparameters):
+        guard: bool = False  # a gNB has none
         in_time: Literal["interpolate", "average"] = "interpolate"
 
     @classmethod

@@ -14,7 +14,7 @@ from chanlab.radio.arrays import Complex, Index, Real
 from chanlab.radio.layout import PilotLayout
 
 _LONGEST = 48  # pilots
-_OVERSAMPLING = 2
+_LEAST_OVERSAMPLING = 1.5  # the bins are a power of two, so that the C kernel can use its FFT
 _MOST_BINS = 512
 _PATTERN_PERIOD = 4  # runs that start at multiples of this are alike in both DM-RS types
 
@@ -67,7 +67,7 @@ def pieces_of(layout: PilotLayout) -> Pieces:
     patterns, pilots = positions.shape
     count = -(-pilots // _LONGEST)
     length = min(pilots, _LONGEST)
-    starts = np.linspace(0, pilots - length, count).astype(int)
+    starts = np.arange(count) * (pilots - length) // max(count - 1, 1)
     starts[:-1] = np.minimum(-(-starts[:-1] // _PATTERN_PERIOD) * _PATTERN_PERIOD, starts[-1])
     members = starts[:, None] + np.arange(length)
 
@@ -79,7 +79,7 @@ def pieces_of(layout: PilotLayout) -> Pieces:
     if (places == places[:1, :1]).all():
         places = places[:1, :1]
     places //= max(1, np.gcd.reduce(places, axis=None))
-    bins = min(_OVERSAMPLING * (int(places.max()) + 1), _MOST_BINS)
+    bins = min(2 ** int(np.ceil(np.log2(_LEAST_OVERSAMPLING * (places.max() + 1)))), _MOST_BINS)
     roots = np.exp(2j * np.pi * np.arange(bins) / bins).astype(np.complex64)
     steering = roots[places[..., None] * np.arange(bins) % bins]
 

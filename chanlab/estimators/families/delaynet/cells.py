@@ -14,9 +14,10 @@ from chanlab.estimators.stages.offsets import longest_step
 from chanlab.radio.arrays import Complex, Index, Real
 from chanlab.radio.layout import PilotLayout
 
-# A wider band is solved in overlapping parts that share one spectrum. This is 52 RB in NR.
-_MOST_CELLS = 104
-_LEAST_OVERLAP = 10  # cells
+# A wider band is solved in overlapping parts that share one spectrum. The longest part, by the
+# number of delay bins, is 16, 28 or 52 RB in NR. A solve's time grows with the cube of it.
+LONGEST_PART = {64: 32, 128: 56, 256: 104, 512: 104}
+_LEAST_OVERLAP = 10  # cells, or a quarter of a part
 # A cell width is taken only if this share of the pilots lies in cells of one pattern.
 _REGULAR_SHARE = 0.9
 # The share of the delay bins that lies before the mean delay. Channels have their tail after it.
@@ -43,7 +44,7 @@ class Cells:
 
     @property
     def part_size(self) -> int:
-        return min(self.count, _MOST_CELLS)
+        return self.parts[0].cells.stop
 
     @property
     def subcarriers(self) -> Index:
@@ -52,7 +53,7 @@ class Cells:
 
 
 @lru_cache(maxsize=256)
-def cells_of(layout: PilotLayout) -> Cells:
+def cells_of(layout: PilotLayout, bins: int = 512) -> Cells:
     """For antennas that share their pilots."""
     positions = np.array(layout.pilot_subcarriers[0])
     stride = int(np.gcd.reduce(np.diff(positions))) if len(positions) > 1 else 1
@@ -67,13 +68,14 @@ def cells_of(layout: PilotLayout) -> Cells:
         if present.sum() * pattern.sum() >= _REGULAR_SHARE * len(positions):
             break
     members = pilot_at[:, pattern].clip(0)
-    return Cells(width, np.flatnonzero(pattern), members, present.astype("f4"), _parts(count))
+    parts = _parts(count, LONGEST_PART[bins])
+    return Cells(width, np.flatnonzero(pattern), members, present.astype("f4"), parts)
 
 
-def _parts(count: int) -> tuple[Part, ...]:
-    size = min(count, _MOST_CELLS)
-    needed = 1 + -(-(count - size) // (_MOST_CELLS - _LEAST_OVERLAP))
-    starts = np.linspace(0, count - size, needed).round().astype(int)
+def _parts(count: int, longest: int) -> tuple[Part, ...]:
+    size = min(count, longest)
+    steps = -(-(count - size) // (longest - min(_LEAST_OVERLAP, longest // 4)))
+    starts = np.arange(steps + 1) * (count - size) // max(steps, 1)
     borders = [0, *((starts[:-1] + size + starts[1:]) // 2).tolist(), count]
     return tuple(
         Part(slice(start, start + size), slice(borders[n] - start, borders[n + 1] - start))

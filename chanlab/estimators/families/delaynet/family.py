@@ -37,7 +37,7 @@ class DelayNetSettings(NeuralSettings):
     batch_size: int = Field(default=4, ge=1, le=4096)
     width: int = Field(default=16, ge=1, le=128)
     stages: int = Field(default=4, ge=2, le=8)
-    bins: Literal[256, 512] = 512  # of the delay spectrum
+    bins: Literal[64, 128, 256, 512] = 512  # of the delay spectrum; fewer also shorten the solves
     profiles: bool = True  # take hints from the tap tables of TDL-A, B and C
     random_share: float = Field(default=0.2, ge=0, le=1)  # of the batches, with random paths
 
@@ -54,9 +54,10 @@ class DelayNet(NeuralEstimator):
     @classmethod
     def search_space(cls, scenario: Scenario) -> SearchSpace:
         return {
-            "width": Choice((8, 16, 24)),
+            "width": Choice((4, 8, 12, 16, 24)),
             "stages": IntRange(2, 4),
-            "bins": Choice((256, 512)),
+            "bins": Choice((64, 128, 256, 512)),
+            "profiles": Choice((False, True)),
             "learning_rate": FloatRange(3e-3, 2e-2, log=True),
         }
 

@@ -44,7 +44,7 @@ class DelayReceiver(nn.Module):
 
     def forward(self, pilots: Tensor, noise_var: Tensor, layout: PilotLayout) -> Answer:
         """`pilots` are complex, [slot, antenna, pilot_symbol, pilot], and `noise_var` is [slot]."""
-        band = Band(cells_of(layout), self.bins)
+        band = Band(cells_of(layout, self.bins), self.bins)
         deviation = (noise_var / len(band.cells.offsets)).sqrt()[:, None, None, None]
         slot = centre(pilots / deviation, layout, band, self.noise_levels)
 

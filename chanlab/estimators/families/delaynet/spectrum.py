@@ -38,8 +38,8 @@ class Spectrum:
 class Stage(nn.Module):
     def __init__(self, width: int, bins: int, hinted: bool) -> None:
         super().__init__()
-        middle = bins // 128
-        far = bins // 36
+        middle = max(bins // 128, 1)
+        far = max(bins // 36, 2)
         self.near = Neighbours(_FEATURES + 2 * hinted, width, (-2, -1, 0, 1, 2))
         self.middle = Neighbours(width, width, (-middle, 0, middle))
         self.far = Neighbours(width, width, (-far, 0, far))
