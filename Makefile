@@ -1,13 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-BENCHMARKS ?= serving generation platform_cost bandwidth block_scaling
+KERNEL := $(shell find chanlab/estimators/kernel/c -name '*.[ch]')
+BENCHMARKS ?= kernel serving generation platform_cost bandwidth block_scaling
 
 .PHONY: install demo test lint bench
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml constraints.txt
+$(INSTALLED): pyproject.toml setup.py constraints.txt $(KERNEL)
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable '.[dev]'
 	touch $@

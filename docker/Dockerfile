@@ -1,12 +1,12 @@
 # One image for the MLflow server, Ray's nodes and the API. Build it from the project's root.
 FROM python:3.11-slim-bookworm
 
-# curl is for the health checks.
+# curl is for the health checks. gcc builds the C kernel, and checks what is exported as C.
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends curl \
+    && apt-get install -y --no-install-recommends curl gcc libc6-dev \
     && rm -rf /var/lib/apt/lists/*
 
-COPY pyproject.toml constraints.txt README.md /usr/src/chanlab/
+COPY pyproject.toml setup.py constraints.txt README.md /usr/src/chanlab/
 COPY chanlab /usr/src/chanlab/chanlab
 RUN pip install --no-cache-dir --constraint /usr/src/chanlab/constraints.txt \
     "/usr/src/chanlab[postgres]"

@@ -12,13 +12,14 @@ from tests.machine import ROOT, processes_with, require, run
 def test_the_demo_runs_from_a_wheel_and_keeps_to_itself(tmp_path):
     require(shutil.which("strace"), "strace")
     source, site, home = tmp_path / "source", tmp_path / "site", tmp_path / "home"
-    shutil.copytree(ROOT / "chanlab", source / "chanlab")
-    for name in ("pyproject.toml", "README.md"):
+    shutil.copytree(ROOT / "chanlab", source / "chanlab", ignore=shutil.ignore_patterns("*.so"))
+    for name in ("pyproject.toml", "setup.py", "README.md"):
         shutil.copy(ROOT / name, source)
     pip = [sys.executable, "-m", "pip", "--quiet"]
     offline = ["--no-deps", "--no-index", "--no-build-isolation"]
     run([*pip, "wheel", *offline, "--wheel-dir", tmp_path, source])
     run([*pip, "install", *offline, "--target", site, *tmp_path.glob("*.whl")])
+    assert list(site.glob("chanlab/estimators/kernel/c/libchanlab.*"))
     home.mkdir()
     environment = os.environ | {"PYTHONPATH": str(site), "HOME": str(home), "MARK": str(tmp_path)}
     del environment["CHANLAB_HOME"]

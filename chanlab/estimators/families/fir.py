@@ -22,8 +22,10 @@ from typing import Literal
 
 import numpy as np
 
-from chanlab.estimators.base import Estimator, Hyperparameters
+from chanlab.estimators.base import Hyperparameters
 from chanlab.estimators.families.fir_band import band_filter
+from chanlab.estimators.kernel.binding import KernelModel
+from chanlab.estimators.kernel.estimator import CompiledEstimator
 from chanlab.estimators.space import Choice, SearchSpace
 from chanlab.radio.arrays import Complex, Real, energy, expand
 from chanlab.radio.layout import PilotLayout
@@ -31,7 +33,7 @@ from chanlab.radio.observation import Observation
 from chanlab.radio.scenario import Scenario
 
 
-class Fir(Estimator):
+class Fir(CompiledEstimator):
     """A fixed low-pass filter over the pilots, and linear interpolation.
 
     `in_time` is "interpolate", or "average", which is OCUDU's default. The error variance is the
@@ -59,6 +61,10 @@ class Fir(Estimator):
 
     def unsupported_layout(self, layout: PilotLayout) -> str | None:
         return _why_not(layout)
+
+    def kernel_model(self, guard: bool) -> KernelModel:
+        average = self.settings.in_time == "average"
+        return KernelModel("fir", {"guard": guard, "average_in_time": average})
 
     def estimate_normalised(
         self, observation: Observation, noise_var: Real

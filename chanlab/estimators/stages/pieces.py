@@ -15,7 +15,7 @@ from chanlab.radio.layout import PilotLayout
 
 _LONGEST = 48  # pilots
 _LEAST_OVERSAMPLING = 1.5  # the bins are a power of two, so that the C kernel can use its FFT
-_MOST_BINS = 512
+_BINS_RANGE = (8, 512)
 _PATTERN_PERIOD = 4  # runs that start at multiples of this are alike in both DM-RS types
 
 
@@ -72,14 +72,16 @@ def pieces_of(layout: PilotLayout) -> Pieces:
     members = starts[:, None] + np.arange(length)
 
     # Each pilot is taken from the piece in whose middle it lies best.
-    nearest = np.abs(np.arange(pilots)[:, None] - members.mean(axis=1)).argmin(axis=1)
+    borders = (starts[:-1] + length + starts[1:]) // 2
+    nearest = np.searchsorted(borders, np.arange(pilots), side="right")
     origins = nearest * length + np.arange(pilots) - starts[nearest]
 
     places = positions[:, members] - positions[:, members[:, :1]]
     if (places == places[:1, :1]).all():
         places = places[:1, :1]
     places //= max(1, np.gcd.reduce(places, axis=None))
-    bins = min(2 ** int(np.ceil(np.log2(_LEAST_OVERSAMPLING * (places.max() + 1)))), _MOST_BINS)
+    needed = _LEAST_OVERSAMPLING * (places.max() + 1)
+    bins = int(np.clip(2 ** np.ceil(np.log2(needed)), *_BINS_RANGE))
     roots = np.exp(2j * np.pi * np.arange(bins) / bins).astype(np.complex64)
     steering = roots[places[..., None] * np.arange(bins) % bins]
 

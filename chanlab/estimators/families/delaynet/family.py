@@ -11,18 +11,20 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from chanlab.estimators.base import Budget
+from chanlab.estimators.families.delaynet.cells import LONGEST_PART
 from chanlab.estimators.families.delaynet.lessons import Lessons
 from chanlab.estimators.families.delaynet.loss import slot_loss
 from chanlab.estimators.families.delaynet.receiver import Answer, DelayReceiver
+from chanlab.estimators.families.delaynet.weights import kernel_weights
+from chanlab.estimators.kernel.binding import Kernel, KernelModel
+from chanlab.estimators.kernel.estimator import CompiledEstimator
 from chanlab.estimators.neural import Example, Inputs, NeuralEstimator, NeuralSettings, Trainer
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace
 from chanlab.estimators.stages.arrays import squared
-from chanlab.estimators.stages.guard import measured_noise_var
 from chanlab.estimators.stages.usual import UsualOffsets
 from chanlab.radio.arrays import Complex, Index, Real
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.layout import PilotLayout
-from chanlab.radio.noise import running_mean
 from chanlab.radio.observation import Observation
 from chanlab.radio.scenario import Scenario
 
@@ -42,7 +44,7 @@ class DelayNetSettings(NeuralSettings):
     random_share: float = Field(default=0.2, ge=0, le=1)  # of the batches, with random paths
 
 
-class DelayNet(NeuralEstimator):
+class DelayNet(CompiledEstimator, NeuralEstimator):
     """A network predicts each slot's delay spectrum, and an exact Wiener solve applies it."""
 
     name = "delaynet"
@@ -69,6 +71,7 @@ class DelayNet(NeuralEstimator):
         return DelayReceiver(settings.stages, settings.width, settings.bins, settings.profiles)
 
     def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
+        self._kernels = None
         if usual := UsualOffsets.of(train):
             self.network.error_variance.turn_var.fill_(usual.change**2)
 
@@ -100,15 +103,17 @@ class DelayNet(NeuralEstimator):
             error_var = torch.cat(variances, dim=1)[:, order]
         return channel.unflatten(0, (-1, slots)), error_var.unflatten(0, (-1, slots))
 
-    def estimate_noise(self, observation: Observation) -> Real:
-        values = observation.values
-        by_slot = measured_noise_var(values.reshape(-1, *values.shape[2:]), observation.layout)
-        return running_mean(by_slot.reshape(values.shape[:2]))
+    def kernel_model(self, guard: bool) -> KernelModel:
+        settings = self.settings.model_dump(include={"width", "stages", "bins", "profiles"})
+        settings |= {"guard": guard, "longest_part": LONGEST_PART[self.settings.bins]}
+        return KernelModel("delaynet", settings, kernel_weights(self.network))
 
     def estimate_normalised(
         self, observation: Observation, noise_var: Real
     ) -> tuple[Complex, Real]:
         values, layout = observation.values, observation.layout
+        if (kernel := self.kernel()) and (found := _in_kernel(kernel, values, noise_var, layout)):
+            return found
         size = max(1, self.chunk_values // prod(layout.channel_shape(values.shape)[1:]))
         pilots = torch.from_numpy(values).to(self.device).split(size)
         noise = torch.tensor(noise_var, dtype=torch.float32, device=self.device).split(size)
@@ -134,6 +139,24 @@ class DelayNet(NeuralEstimator):
         return self.network(pilots, noise_var, layout)
 
 
+def _in_kernel(
+    kernel: Kernel, values: Complex, noise_var: Real, layout: PilotLayout
+) -> tuple[Complex, Real] | None:
+    """As `DelayNet.receive`; None if the kernel does not take one of the subarrays."""
+    subarrays = _subarrays(layout)
+    channel = np.empty(layout.channel_shape(values.shape), np.complex64)
+    error_var = np.empty(channel.shape, np.float32)
+    for antennas, part in subarrays:
+        found = kernel.run(values[:, :, antennas], noise_var, part)
+        if found is None:
+            return None
+        if len(subarrays) == 1:
+            return found.channel, found.error_var
+        channel[:, :, antennas] = found.channel
+        error_var[:, :, antennas] = found.error_var
+    return channel, error_var
+
+
 @lru_cache(maxsize=128)
 def _subarrays(layout: PilotLayout) -> list[tuple[Index, PilotLayout]]:
     """Antennas that are estimated together, which share their pilots, and their layout."""
@@ -145,5 +168,6 @@ def _subarrays(layout: PilotLayout) -> list[tuple[Index, PilotLayout]]:
         for some in np.array_split(antennas, -(-len(antennas) // _MOST_ANTENNAS)):
             shape = (1, len(some), 1)
             rows = (pilots,) * len(some)
-            found.append((some, replace(layout, array_shape=shape, pilot_subcarriers=rows)))
+            part = replace(layout, array_shape=shape, pilot_subcarriers=rows, precoder_edges=())
+            found.append((some, part))
     return found

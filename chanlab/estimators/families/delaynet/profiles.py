@@ -17,7 +17,7 @@ from chanlab.estimators.stages.arrays import table
 from chanlab.radio.arrays import Real
 from chanlab.radio.profiles import SCALED_TDL
 
-_PROFILES = ("TDL-A", "TDL-B", "TDL-C")
+PROFILES = ("TDL-A", "TDL-B", "TDL-C")
 # RMS delay spreads, in cycles a cell: 6 to 410 ns in NR at 30 kHz.
 _SPREADS = np.arange(1, 75) / 1000
 _LEAST_SNR = 0.05
@@ -60,8 +60,8 @@ class ProfileMatch(nn.Module):
 @lru_cache(maxsize=4)
 def shapes(bins: int) -> Real:
     """[profile, bin], of mean 1. A tap between two bins is shared between them."""
-    found = np.zeros((len(_PROFILES), len(_SPREADS), bins))
-    for name, by_spread in zip(_PROFILES, found, strict=True):
+    found = np.zeros((len(PROFILES), len(_SPREADS), bins))
+    for name, by_spread in zip(PROFILES, found, strict=True):
         profile = SCALED_TDL[name]
         for spread, shape in zip(_SPREADS, by_spread, strict=True):
             above, below = np.modf(profile.delays_ns * spread * bins)
