@@ -12,7 +12,9 @@ from chanlab.cli.output import AsJson, print_json
 
 def export(
     scenario: ScenarioName,
-    out: Annotated[Path, typer.Option(help="A .onnx file; for ls and lmmse also a .mat file.")],
+    out: Annotated[
+        Path, typer.Option(help="A .onnx file; .c for delaynet and fir; .mat for ls and lmmse.")
+    ],
     slots: Annotated[
         int | None, typer.Option(help="Of the ONNX graph; by default the scenario's.")
     ] = None,
@@ -25,7 +27,7 @@ def export(
     version: VersionOption = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write the champion as ONNX, or a linear filter for MATLAB."""
+    """Write the champion as C or ONNX, or a linear filter for MATLAB."""
     from chanlab.pipelines.export.pipeline import check_target, export_estimator
     from chanlab.platform.cards import Wanted
 
@@ -38,6 +40,12 @@ def export(
     )
     if as_json:
         print_json({"out": str(out), **vars(done), "model": model.model_dump()})
+    elif done.header:
+        print(
+            f"Wrote version {model.version} ({model.family}) to {out} and {done.header}, for any "
+            f"allocation within the header's limits. It matches the original to "
+            f"{done.difference:.1e}."
+        )
     else:
         length = f"{done.slots} slot{'s' * (done.slots > 1)} of " if done.slots else ""
         print(

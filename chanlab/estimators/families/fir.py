@@ -44,7 +44,6 @@ class Fir(CompiledEstimator):
     learns = False
 
     class Settings(Hyperparameters):
-        guard: bool = False  # a gNB has none
         in_time: Literal["interpolate", "average"] = "interpolate"
 
     @classmethod

@@ -35,7 +35,7 @@ class KernelModel:
 
 
 @dataclass(frozen=True)
-class _Plan:
+class Plan:
     address: ctypes.c_void_p
     layout: CLayout
     scratch_bytes: int
@@ -46,7 +46,7 @@ class Kernel:
     """One model in one library. Threads may share it."""
 
     def __init__(self, library: ctypes.CDLL, model: CModel | KernelModel) -> None:
-        self._library = library
+        self.library = library
         if isinstance(model, KernelModel):
             self._weights = model.flat_weights()
             model = CModel(
@@ -55,7 +55,7 @@ class Kernel:
                 weights=self._weights.ctypes.data,
                 **model.settings,
             )
-        self._plan = lru_cache(_CACHED_PLANS)(partial(_make_plan, library, model))
+        self.plan = lru_cache(_CACHED_PLANS)(partial(_make_plan, library, model))
 
     def run(
         self,
@@ -68,7 +68,7 @@ class Kernel:
 
         None if the kernel does not take this layout, or values of this size.
         """
-        plan = self._plan(layout, descrambled)
+        plan = self.plan(layout, descrambled)
         if plan is None:
             return None
         leading = layout.channel_shape(values.shape)[:2]
@@ -81,7 +81,7 @@ class Kernel:
         if noise_var is not None:
             given = np.empty(leading)
             given[...] = noise_var
-        status = self._library.chanlab_estimate_slots(
+        status = self.library.chanlab_estimate_slots(
             plan.address,
             ctypes.addressof(plan.layout),
             reports.size,
@@ -126,7 +126,7 @@ def c_layout(layout: PilotLayout, descrambled: bool = False) -> CLayout:
 
 def _make_plan(
     library: ctypes.CDLL, model: CModel, layout: PilotLayout, descrambled: bool
-) -> _Plan | None:
+) -> Plan | None:
     if not layout.shares_pilots:
         return None
     described = c_layout(layout, descrambled)
@@ -135,7 +135,7 @@ def _make_plan(
     address = ctypes.c_void_p()
     if library.chanlab_plan(*request, memory.ctypes.data, len(memory), ctypes.byref(address)) != 0:
         return None
-    return _Plan(address, described, library.chanlab_scratch_bytes(address), memory)
+    return Plan(address, described, library.chanlab_scratch_bytes(address), memory)
 
 
 def _address(array: np.ndarray) -> int:

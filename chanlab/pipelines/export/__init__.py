@@ -1,4 +1,4 @@
-"""Write a model as ONNX, or a linear filter as MATLAB matrices, once the copy has been checked."""
+"""Write a model as C or ONNX, or a linear filter for MATLAB, once the copy has been checked."""
 
 from chanlab.pipelines.export.pipeline import Exported, export_estimator
 

@@ -1,11 +1,13 @@
 """Choose the layout, make the copy, and write it if it agrees with the original."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 from chanlab.errors import InputError
 from chanlab.estimators.base import AnyEstimator, stages_of
+from chanlab.pipelines.export.c_file import c_files, check_c_name
 from chanlab.pipelines.export.check import probes
 from chanlab.pipelines.export.mat_file import mat_file
 from chanlab.pipelines.export.onnx_file import onnx_file, require_extra
@@ -15,25 +17,29 @@ from chanlab.radio.scenario import Scenario
 
 FORMAT = 1
 _WRITERS = {".onnx": onnx_file, ".mat": mat_file}
+_SUFFIXES = (".c", *_WRITERS)
 
 
 @dataclass(frozen=True)
 class Exported:
-    slots: int | None  # None for matrices, which take any number
+    slots: int | None  # None for C and for matrices, which take any number
     subcarriers: int
     scs_khz: float
     difference: float  # the largest found, over the channel's RMS
     stages_left_out: tuple[str, ...] = ()  # matrices are linear, and the stages are not
+    header: str | None = None  # the file that was written beside C source
 
 
 def check_target(out: Path) -> None:
     """What can be refused before any model is loaded."""
-    if out.suffix.lower() not in _WRITERS:
-        raise InputError(f"--out {out}: the name must end in {' or '.join(_WRITERS)}")
+    if out.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"--out {out}: the name must end in .c, .onnx or .mat")
     if not out.parent.is_dir():
         raise InputError(f"cannot write {out}: there is no folder {out.parent}")
     if out.suffix.lower() == ".onnx":
         require_extra()
+    if out.suffix.lower() == ".c":
+        check_c_name(out)
 
 
 def export_estimator(
@@ -52,8 +58,8 @@ def export_estimator(
     out, scenario = Path(out), estimator.scenario
     check_target(out)
     suffix = out.suffix.lower()
-    if slots is not None and suffix == ".mat":
-        raise InputError("a .mat filter takes any number of slots: leave --slots out")
+    if slots is not None and suffix != ".onnx":
+        raise InputError(f"a {suffix} file takes any number of slots: leave --slots out")
     for option, value, most in (("--slots", slots, MAX_SLOTS), ("--rb", rb, MAX_RB)):
         if value is not None and not 1 <= value <= most:
             raise InputError(f"{option} must be from 1 to {most}, not {value}")
@@ -73,11 +79,20 @@ def export_estimator(
             "pilot_subcarriers": layout.pilot_subcarriers,
             "align": stages.align,
         }
-        content, difference = _WRITERS[suffix](estimator, probes(scenario, layout, slots), facts)
+        tried_on = probes(scenario, layout, slots)
+        if suffix == ".c":
+            contents, difference = c_files(estimator, tried_on, facts, out)
+        else:
+            content, difference = _WRITERS[suffix](estimator, tried_on, facts)
+            contents = {out: content}
     except InputError as error:
         raise InputError(f"{estimator.name} cannot be exported as {suffix}: {error}") from error
-    with replacing(out) as file:
-        file.write(content)
+    with ExitStack() as files:  # none is replaced before all are written
+        for path, content in contents.items():
+            files.enter_context(replacing(path)).write(content)
+    if suffix == ".c":
+        header = str(out.with_suffix(".h"))
+        return Exported(None, layout.subcarriers, layout.scs_khz, difference, header=header)
     if suffix == ".mat":
         return Exported(None, layout.subcarriers, layout.scs_khz, difference, used)
     return Exported(slots, layout.subcarriers, layout.scs_khz, difference)

@@ -76,6 +76,9 @@ typedef struct {
     int descrambled;           /* warn of wrong scrambling also where the noise is measured */
 } ChanlabLayout;
 
+/* The allocation that the model was exported for and checked on. Any other may be planned too. */
+extern const ChanlabLayout chanlab_layout;
+
 typedef struct {
     float noise_var; /* as given, or as measured */
     unsigned warnings;
