@@ -13,14 +13,14 @@ static double now(void) {
 }
 
 /* Each slot has `pitch` floats of pilots. Returns 0 if every call did. */
-int time_slots(Estimate *estimate, const void *plan, size_t slots, size_t pitch, const float *pilots,
-               const float *noise_var, float *channel, float *error_var, void *scratch,
-               size_t bytes, double *seconds) {
+int time_slots(Estimate *estimate, const void *plan, size_t slots, size_t pitch,
+               const float *pilots, const float *noise_var, float *channel, float *error_var,
+               void *scratch, size_t bytes, double *seconds) {
     int failed = 0;
     for (size_t n = 0; n < slots; n++) {
         const double started = now();
-        failed |= estimate(plan, pilots + n * pitch, noise_var[n], channel, error_var, NULL, scratch,
-                           bytes);
+        failed |= estimate(plan, pilots + n * pitch, noise_var[n], channel, error_var, NULL,
+                           scratch, bytes);
         seconds[n] = now() - started;
     }
     return failed;

@@ -24,7 +24,9 @@ def header_text(facts: Mapping[str, Any]) -> str:
     return _preamble(facts) + _read("chanlab.h")
 
 
-def source_text(model: KernelModel, layout: PilotLayout, facts: Mapping[str, Any], header: str) -> str:
+def source_text(
+    model: KernelModel, layout: PilotLayout, facts: Mapping[str, Any], header: str
+) -> str:
     """`header` is the name under which `header_text` lies beside it."""
     sections = [
         _preamble(facts) + f'#include "{header}"\n',
@@ -67,7 +69,9 @@ def _second_copy(text: str) -> str:
 
 
 def _listed(values: list[str]) -> str:
-    return textwrap.fill(", ".join(values) + ",", 100, initial_indent="    ", subsequent_indent="    ")
+    return textwrap.fill(
+        ", ".join(values) + ",", 100, initial_indent="    ", subsequent_indent="    "
+    )
 
 
 def _model(model: KernelModel) -> str:

@@ -101,12 +101,16 @@ def _compiled(contents: Mapping[Path, bytes], out: Path, model: KernelModel) -> 
         flags = ["-std=c11", "-O1", "-shared", "-fPIC", "-DSOURCE_CHECKSUM=0", "-x", "c"]
         command = [*compiler, *flags, Path(folder, out.name), SOURCE / "library.c", "-o", built]
         try:
-            subprocess.run([*command, "-lm"], check=True, capture_output=True, timeout=_COMPILE_SECONDS)
+            subprocess.run(
+                [*command, "-lm"], check=True, capture_output=True, timeout=_COMPILE_SECONDS
+            )
             library = open_library(built)
         except (subprocess.SubprocessError, OSError) as error:
             said = (getattr(error, "stderr", None) or b"").decode(errors="replace")
             cause = " ".join((said or str(error)).split())[:200]
-            raise InputError(f"{compiler[0]} could not build it for this machine ({cause})") from None
+            raise InputError(
+                f"{compiler[0]} could not build it for this machine ({cause})"
+            ) from None
         yield Kernel(library, CModel.in_dll(library, "chanlab_model"))
 
 

@@ -19,8 +19,8 @@ size_t chanlab_plan_bytes(const ChanlabModel *model, const ChanlabLayout *layout
     return check_request(model, layout) == CHANLAB_OK ? plan_bytes(model, layout) : 0;
 }
 
-int chanlab_plan(const ChanlabModel *model, const ChanlabLayout *layout, void *memory,
-                 size_t bytes, const ChanlabPlan **plan) {
+int chanlab_plan(const ChanlabModel *model, const ChanlabLayout *layout, void *memory, size_t bytes,
+                 const ChanlabPlan **plan) {
     const int status = check_request(model, layout);
     if (status != CHANLAB_OK) return status;
     if (!memory || !plan) return CHANLAB_BAD_ARGUMENT;
@@ -39,7 +39,8 @@ int chanlab_estimate(const ChanlabPlan *plan, const float *pilots, float noise_v
     if (!is_finite(noise_var)) return CHANLAB_BAD_VALUES;
     ChanlabReport unread;
     const Arena arena = {(char *)scratch, (char *)scratch + bytes};
-    const Call call = {plan, pilots, noise_var, channel, error_var, report ? report : &unread, arena};
+    const Call call = {plan, pilots, noise_var, channel, error_var, report ? report : &unread,
+                       arena};
 #if WITH_AVX2
     if (plan->avx2) return chanlab_run_with_avx2(&call);
 #endif

@@ -31,7 +31,7 @@ enum {
     CHANLAB_BAD_ARGUMENT = 1, /* a null pointer, or a model that does not match its weights */
     CHANLAB_BAD_LAYOUT = 2,   /* a size past its limit, or positions not ascending in the grid */
     CHANLAB_TOO_LITTLE_MEMORY = 3,
-    CHANLAB_BAD_VALUES = 4    /* NaN, infinity, or a mean power outside 1e-30 to 1e30 */
+    CHANLAB_BAD_VALUES = 4 /* NaN, infinity, or a mean power outside 1e-30 to 1e30 */
 };
 
 /* The bits of `ChanlabReport.warnings`. Only a model with `guard` sets them. */
@@ -52,7 +52,7 @@ typedef struct {
     int stages;
     int bins;
     int profiles;
-    int longest_part;    /* delaynet: the cells in one solve */
+    int longest_part; /* delaynet: the cells in one solve */
     int weight_count;
     const float *weights;
 } ChanlabModel;
@@ -92,8 +92,8 @@ size_t chanlab_plan_bytes(const ChanlabModel *model, const ChanlabLayout *layout
 
 /* Builds a plan in `memory`, and points `*plan` to it. The plan lasts as long as that memory and
  * the weights stay where they are. The layout is not needed afterwards. */
-int chanlab_plan(const ChanlabModel *model, const ChanlabLayout *layout, void *memory,
-                 size_t bytes, const ChanlabPlan **plan);
+int chanlab_plan(const ChanlabModel *model, const ChanlabLayout *layout, void *memory, size_t bytes,
+                 const ChanlabPlan **plan);
 
 /* The working memory that chanlab_estimate needs. Its content does not matter. */
 size_t chanlab_scratch_bytes(const ChanlabPlan *plan);

@@ -16,8 +16,9 @@ int chanlab_estimate_slots(const ChanlabPlan *plan, const ChanlabLayout *layout,
     for (size_t n = 0; n < slots && status == CHANLAB_OK; n++) {
         if (noise_var && noise_var[n] > 1e38) return CHANLAB_BAD_VALUES;
         const float noise = noise_var ? (float)noise_var[n] : CHANLAB_MEASURE_NOISE;
-        status = chanlab_estimate(plan, pilots + n * given, noise, channel + n * 2 * antennas * grid,
-                                  error_var + n * grid, reports + n, scratch, bytes);
+        status =
+            chanlab_estimate(plan, pilots + n * given, noise, channel + n * 2 * antennas * grid,
+                             error_var + n * grid, reports + n, scratch, bytes);
     }
     return status;
 }

@@ -80,8 +80,8 @@ typedef struct {
 /* Pilots are averaged into evenly spaced cells, which gives every DM-RS the same form. */
 typedef struct {
     int count;
-    int width;  /* subcarriers */
-    int places; /* pilots in a cell */
+    int width;             /* subcarriers */
+    int places;            /* pilots in a cell */
     const float *offsets;  /* [place]: the subcarrier within the cell */
     const int *members;    /* [place][padded(count)]: the pilot */
     const float *present;  /* [cell]: 0 for a cell that lacks those pilots */
@@ -99,10 +99,10 @@ typedef struct {
 } Edge;
 
 typedef struct {
-    Edge edges[2];     /* the lower one, and the upper one */
-    int reach;         /* in pilots */
-    const float *taps; /* [pilot / LANES][2 * reach + 1][LANES] */
-    const float *gain; /* [subcarrier]: the share of the noise variance that passes */
+    Edge edges[2];        /* the lower one, and the upper one */
+    int reach;            /* in pilots */
+    const float *taps;    /* [pilot / LANES][2 * reach + 1][LANES] */
+    const float *gain;    /* [subcarrier]: the share of the noise variance that passes */
     float residual_share; /* and the share that is left in the residual at the pilots */
 } Smoothing;
 

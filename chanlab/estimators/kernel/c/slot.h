@@ -46,17 +46,38 @@ static Rows read_pilots(const Call *call, int first, int count, float scale, Are
     return rows;
 }
 
-/* out = the sum of factors[n] times terms[n], all as pairs. Each term is followed by j times it. */
-static inline void write_symbol(const float *terms, int pitch, const Complex *factors, int count,
-                                int length, float *out) {
-    Cvec by[CHANLAB_MAX_PILOT_SYMBOLS];
-    for (int n = 0; n < count; n++) by[n] = c_all(factors[n].re, factors[n].im);
-    for (int i = 0; i < length; i += LANES) {
-        Vec sum = v_all(0);
-        for (int n = 0; n < count; n++) {
-            sum = v_plus(sum, v_load(terms + 2 * n * pitch + i), by[n].re);
-            sum = v_plus(sum, v_load(terms + (2 * n + 1) * pitch + i), by[n].im);
+/* A term is a row of pairs, which j times itself follows. */
+static inline Vec plus_term(Vec sum, const float *term, int pitch, Cvec factor) {
+    return v_plus(v_plus(sum, v_load(term), factor.re), v_load(term + pitch), factor.im);
+}
+
+/* out = the sum of factors[n] times term n, for `length` floats. */
+static void write_symbol(const float *terms, int pitch, const Complex *factors, int count,
+                         int length, float *out) {
+    const Vec zero = v_all(0);
+    const Cvec first = c_all(factors[0].re, factors[0].im);
+    int i = 0;
+    /* The usual counts have loops of their own, with the factors in registers. */
+    if (count == 1)
+        for (; i + PAIR <= length; i += PAIR) {
+            v_store(out + i, plus_term(zero, terms + i, pitch, first));
+            v_store(out + i + LANES, plus_term(zero, terms + i + LANES, pitch, first));
         }
+    if (count == 2) {
+        const Cvec second = c_all(factors[1].re, factors[1].im);
+        const float *others = terms + 2 * pitch;
+        for (; i + PAIR <= length; i += PAIR) {
+            const Vec low = plus_term(zero, terms + i, pitch, first);
+            const Vec high = plus_term(zero, terms + i + LANES, pitch, first);
+            v_store(out + i, plus_term(low, others + i, pitch, second));
+            v_store(out + i + LANES, plus_term(high, others + i + LANES, pitch, second));
+        }
+    }
+    for (; i < length; i += LANES) {
+        Vec sum = zero;
+        for (int n = 0; n < count; n++)
+            sum = plus_term(sum, terms + 2 * n * pitch + i, pitch,
+                            c_all(factors[n].re, factors[n].im));
         if (i + LANES <= length) {
             v_store(out + i, sum);
         } else {
@@ -68,7 +89,8 @@ static inline void write_symbol(const float *terms, int pitch, const Complex *fa
 }
 
 /* Writes one antenna's channel. `rows` are [term * antennas + antenna][subcarrier]. */
-static void write_channel(Slot *slot, Rows rows, int antenna, const InTime *in_time, Arena scratch) {
+static void write_channel(Slot *slot, Rows rows, int antenna, const InTime *in_time,
+                          Arena scratch) {
     const ChanlabPlan *plan = slot->plan;
     const int count = rows.count / plan->antennas;
     const int pitch = 2 * rows.pitch;
@@ -89,10 +111,7 @@ static void write_channel(Slot *slot, Rows rows, int antenna, const InTime *in_t
         const Complex *factors = in_time->of[symbol];
         float *out = slot->channel + 2 * (antenna * plan->symbols + symbol) * plan->subcarriers;
         for (int n = 0; n < count; n++) slot->checksum += power_of(factors[n]);
-        /* With a constant count, the compiler unrolls the sum. */
-        if (count == 1) write_symbol(terms, pitch, factors, 1, 2 * rows.length, out);
-        if (count == 2) write_symbol(terms, pitch, factors, 2, 2 * rows.length, out);
-        if (count > 2) write_symbol(terms, pitch, factors, count, 2 * rows.length, out);
+        write_symbol(terms, pitch, factors, count, 2 * rows.length, out);
     }
 }
 
@@ -103,14 +122,14 @@ static void write_error_var(Slot *slot, int symbol, float gain, const float *sha
     float *out = slot->error_var + symbol * slot->plan->subcarriers;
     const Vec by = v_all(gain * power);
     const Vec least = v_all(offset * power);
-    Vec sum = v_all(0);
+    Vec largest = v_all(0);
     int k = 0;
     for (; k + LANES <= count; k += LANES) {
         const Vec variance = v_plus(least, v_load(shape + k), by);
         v_store(out + k, variance);
-        sum = v_add(sum, variance);
+        largest = v_max(largest, variance);
     }
-    slot->checksum += 0 * v_total(sum);
+    slot->checksum += 0 * v_total(largest);
     for (; k < count; k++) {
         out[k] = (gain * shape[k] + offset) * power;
         slot->checksum += 0 * out[k];
@@ -128,7 +147,8 @@ static Rows interpolate(Rows rows, const Band *band, Arena *arena) {
             const float *from = rows.data + half * rows.pitch + window;
             const Vec below = v_pick(from, table.places + k);
             const Vec above = v_pick(from + 1, table.places + k);
-            v_store(across.data + half * across.pitch + k, v_plus(below, v_sub(above, below), share));
+            v_store(across.data + half * across.pitch + k,
+                    v_plus(below, v_sub(above, below), share));
         }
     }
     trim_rows(across);

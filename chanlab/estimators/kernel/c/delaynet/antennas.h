@@ -3,9 +3,9 @@
 #define LIKELIHOOD_STEPS 3
 
 typedef struct {
-    Rows vectors; /* [mode][antenna], conjugated */
+    Rows vectors;                       /* [mode][antenna], conjugated */
     float powers[CHANLAB_MAX_ANTENNAS]; /* of mean 1 */
-    float gain;         /* the mean of the powers, weighted by themselves */
+    float gain;                         /* the mean of the powers, weighted by themselves */
     float *periodogram; /* [bin]: of the spectra that the modes were found in, pooled */
 } AntennaModes;
 
@@ -100,7 +100,8 @@ static float find_vectors(Rows spectra, const float *occupied, const float *tota
     const Rows sample = new_rows(&scratch, spectra.count, spectra.count);
     for (int a = 0; a < spectra.count; a++)
         for (int b = 0; b <= a; b++) {
-            const Complex sum = correlate(some_rows(spectra, a, 1), some_rows(spectra, b, 1), 0, weights);
+            const Complex sum =
+                correlate(some_rows(spectra, a, 1), some_rows(spectra, b, 1), 0, weights);
             const float im = a == b ? 0 : sum.im / energy;
             row_set(sample, a, b, complex_of(sum.re / energy, im));
             row_set(sample, b, a, complex_of(sum.re / energy, -im));

@@ -19,7 +19,8 @@ static void add_likelihood(const float *weights, const float *weighted_first, in
     for (int i = 0; i < DOPPLER_SHIFTS; i += LANES) {
         const Vec share = v_exp(v_load(log_powers + i));
         const Vec expected = v_horner(v_all(signal), share, noise);
-        const Vec squares = v_horner(v_horner(v_all(signal_squares), share, 2 * products), share, noise_squares);
+        const Vec squares =
+            v_horner(v_horner(v_all(signal_squares), share, 2 * products), share, noise_squares);
         const Vec shape = v_scale(v_div(v_mul(expected, expected), squares), freedom);
         const Vec ratio = v_div(v_all(seen), expected);
         const Vec fit = v_shift(v_sub(v_log(ratio), ratio), 1);
@@ -46,9 +47,11 @@ static Doppler find_doppler(const Slot *slot, Rows spectra, const AntennaModes *
     float likelihood[DOPPLER_SHIFTS] = {0};
     for (int mode = 1; mode < time->count; mode++) {
         Arena own = scratch;
-        const Rows mixed = mix_antennas(antennas->vectors, 0, rows_at(spectra, plan->antennas, mode), &own);
+        const Rows mixed =
+            mix_antennas(antennas->vectors, 0, rows_at(spectra, plan->antennas, mode), &own);
         const float seen = dot(weights, pooled_power(antennas, mixed, bins, &own), bins) + 1e-9f;
-        add_likelihood(weights, weighted_first, bins, seen, time->log_powers[mode], freedom, likelihood);
+        add_likelihood(weights, weighted_first, bins, seen, time->log_powers[mode], freedom,
+                       likelihood);
     }
 
     float posterior[DOPPLER_SHIFTS] = {0};

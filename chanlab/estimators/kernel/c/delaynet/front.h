@@ -20,7 +20,8 @@ static Rows cell_members(const Slot *slot, Arena *arena) {
             memcpy(indices, cells->members + place * padded(cells->count) + c, sizeof indices);
             for (int row = 0; row < pilots.count; row++) {
                 const float *re = real_parts(pilots, row);
-                const Cvec z = c_of(v_gather(re, indices, 1), v_gather(re + pilots.pitch, indices, 1));
+                const Cvec z =
+                    c_of(v_gather(re, indices, 1), v_gather(re + pilots.pitch, indices, 1));
                 row_store(members, place * pilots.count + row, c, z);
             }
         }
@@ -55,7 +56,8 @@ static Rows cell_means(const Cells *cells, Rows members, float slope, float devi
             row_store(means, row, c, c_mul(mean, level));
             for (int place = 0; spread && place < places; place++) {
                 const Cvec member = row_load(members, place * means.count + row, c);
-                const Cvec gap = c_minus_conj(member, mean, c_all(within[0][place], within[1][place]));
+                const Cvec gap =
+                    c_minus_conj(member, mean, c_all(within[0][place], within[1][place]));
                 scatter = v_add(scatter, c_power(gap));
             }
         }
@@ -130,7 +132,8 @@ static Centred centre(const Slot *slot, Arena *arena) {
     locate(slot, means, &centred, scratch);
 
     /* Averaging a cell weakens a path by its distance from the centre. A weak path counts as much
-     * as a strong one, so the centre moves from the mean delay to the middle of the occupied ones. */
+     * as a strong one, so the centre moves from the mean delay to the middle of the occupied ones.
+     */
     centred.slope = slope - (float)(2 * PI) / (float)cells->width * centred.middle;
     means = cell_means(cells, members, centred.slope, centred.deviation, NULL, &scratch);
     for (int mode = 0; mode < time->count; mode++) {
@@ -138,8 +141,8 @@ static Centred centre(const Slot *slot, Arena *arena) {
         for (int n = 0; n < plan->pilot_symbol_count; n++)
             factors[n] = turned_back(plan, &centred.turn, n, time->analysis[mode][n]);
         for (int a = 0; a < plan->antennas; a++)
-            combine_rows(means, a, plan->antennas, factors, plan->pilot_symbol_count,
-                         centred.modes, mode * plan->antennas + a);
+            combine_rows(means, a, plan->antennas, factors, plan->pilot_symbol_count, centred.modes,
+                         mode * plan->antennas + a);
     }
     return centred;
 }

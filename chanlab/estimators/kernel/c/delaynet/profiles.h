@@ -35,8 +35,8 @@ static float group_costs(const float *periodograms, int profiles, float snr, Row
         c_store(fft_input(fft, cost, f), c_mul(c_load(x + f * PAIR), c_all(z.re, z.im)));
     }
     /* A constant for all shifts. Lanes past the last profile get one that rules them out. */
-    const Cvec constant = c_of(v_first(log_sum.re, profiles, 1e9f),
-                               v_first(log_sum.im, profiles - LANES, 1e9f));
+    const Cvec constant =
+        c_of(v_first(log_sum.re, profiles, 1e9f), v_first(log_sum.im, profiles - LANES, 1e9f));
     c_store(cost, c_add(c_load(cost), constant));
     fft_run(fft, cost);
     Cvec least = c_load(cost);
@@ -55,7 +55,8 @@ static float add_group(const float *cost, float least, float sharpness, const fl
     const Vec floor = v_all(-30);
     Vec total = v_all(0);
     for (int b = 0; b < fft.size; b++) {
-        const Cvec gap = c_scale(c_sub(c_all(least, least), c_load(cost + b * PAIR)), v_all(sharpness));
+        const Cvec gap =
+            c_scale(c_sub(c_all(least, least), c_load(cost + b * PAIR)), v_all(sharpness));
         const Cvec weights = c_of(v_exp(v_max(gap.re, floor)), v_exp(v_max(gap.im, floor)));
         c_store(fft_input(fft, x, b), weights);
         total = v_add(total, v_add(weights.re, weights.im));
@@ -69,7 +70,8 @@ static float add_group(const float *cost, float least, float sharpness, const fl
 }
 
 /* A bin of `periodogram` stands for `freedom` independent values. */
-static Hint match_profiles(const Slot *slot, const float *periodogram, float freedom, Arena *arena) {
+static Hint match_profiles(const Slot *slot, const float *periodogram, float freedom,
+                           Arena *arena) {
     const ChanlabPlan *plan = slot->plan;
     const Fft fft = plan->fft;
     const int bins = fft.size;

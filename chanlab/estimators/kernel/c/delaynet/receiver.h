@@ -41,7 +41,8 @@ static void run_delaynet(Slot *slot, Arena scratch) {
     for (int row = 0; row < centred.modes.count; row++)
         gains[row] = antennas.powers[row % plan->antennas] * doppler.powers[row / plan->antennas];
     Rows modes = mix_antennas(vectors, 0, centred.modes, &scratch);
-    modes = filter_modes(band, modes, centred.noise.weights, &spectrum, gains, antennas.gain, &scratch);
+    modes =
+        filter_modes(band, modes, centred.noise.weights, &spectrum, gains, antennas.gain, &scratch);
     modes = mix_antennas(vectors, 1, modes, &scratch);
     multiply_rows(modes, phase_ramp(&scratch, band->subcarriers, centred.slope), modes);
 

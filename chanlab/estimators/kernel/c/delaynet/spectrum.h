@@ -20,7 +20,8 @@ typedef struct {
 
 static inline void set_feature(Planes features, int n, const float *powers) {
     float *plane = plane_at(features, n);
-    for (int b = 0; b < features.bins; b += LANES) v_store(plane + b, v_feature(v_load(powers + b)));
+    for (int b = 0; b < features.bins; b += LANES)
+        v_store(plane + b, v_feature(v_load(powers + b)));
 }
 
 /* The features that all stages share, which follow three of a stage's own. The second of the first
@@ -48,7 +49,8 @@ static void set_fixed_features(const Slot *slot, const Centred *centred, Rows mo
 static void set_conditions(const Slot *slot, const AntennaModes *antennas, float *conditions) {
     const Runs *parts = &slot->band->cells.parts;
     const float size = (float)parts->length / 50;
-    conditions[0] = feature_of(at_least(mean_of(antennas->periodogram, parts->fft.size) - 1, 0.01f));
+    conditions[0] =
+        feature_of(at_least(mean_of(antennas->periodogram, parts->fft.size) - 1, 0.01f));
     conditions[1] = logf(snapshots_of(antennas, parts)) / 2;
     conditions[2] = logf(size) / 2;
     conditions[3] = size - 1;
@@ -67,7 +69,8 @@ static float *cell_misses(const Whitened *found, const float *weights, float pow
         const Vec predicted_var = v_clamp(v_sub(over_cell, v_inverse(precision)), 1e-3f, power);
         const Vec distance = v_mul(v_mul(v_load(miss + c), over_cell), over_cell);
         v_store(miss + c, v_div(distance, v_shift(predicted_var, 1)));
-        v_store(posterior_var + c, v_div(predicted_var, v_plus(v_all(1), predicted_var, precision)));
+        v_store(posterior_var + c,
+                v_div(predicted_var, v_plus(v_all(1), predicted_var, precision)));
     }
     return miss;
 }
@@ -119,7 +122,8 @@ static AntennaModes rough_antenna_modes(const Slot *slot, const Centred *centred
     const Rows means = rows_at(centred->modes, slot->plan->antennas, 0);
     const Rows spectra = spectra_of(means, parts, TAPERED, centred->noise.weights, arena);
     const float *occupied = occupancy(spectra, parts, arena);
-    return find_antenna_modes(spectra, occupied, parts, &slot->plan->network.rough_shrinkage, arena);
+    return find_antenna_modes(spectra, occupied, parts, &slot->plan->network.rough_shrinkage,
+                              arena);
 }
 
 /* It also refines the weights of `centred`. */
@@ -170,6 +174,7 @@ static Spectrum predict_spectrum(const Slot *slot, const Centred *centred, Arena
     add_scaled(spectrum.strong, level, bins, 1 / ((float)bins * antennas.gain));
     convolve(network->weak_head, state, 0, 0, head);
     for (int b = 0; b < bins; b += LANES)
-        v_store(spectrum.weak + b, v_mul(v_load(spectrum.strong + b), v_factor(v_load(head.data + b))));
+        v_store(spectrum.weak + b,
+                v_mul(v_load(spectrum.strong + b), v_factor(v_load(head.data + b))));
     return spectrum;
 }

@@ -7,7 +7,8 @@
 /* A path that is too weak to be found costs about this many values of noise, in all. */
 #define UNDETECTED 0.3f
 
-/* [symbol]. `occupied` is SNR / (1 + SNR) in each bin, for a mode with the gain `antennas->gain`. */
+/* [symbol]. `occupied` is SNR / (1 + SNR) in each bin, for a mode with the gain `antennas->gain`.
+ */
 static void find_passed(const Slot *slot, const float *occupied, const AntennaModes *antennas,
                         const Doppler *doppler, float *passed) {
     const ChanlabPlan *plan = slot->plan;
@@ -26,7 +27,8 @@ static void find_passed(const Slot *slot, const float *occupied, const AntennaMo
         const float own = v_total(sum) / (float)(plan->antennas * bins) +
                           undetected * sqrtf(sqrtf(doppler->powers[mode]));
         for (int symbol = 0; symbol < plan->symbols; symbol++)
-            passed[symbol] += doppler->synthesis[symbol][mode] * doppler->synthesis[symbol][mode] * own;
+            passed[symbol] +=
+                doppler->synthesis[symbol][mode] * doppler->synthesis[symbol][mode] * own;
     }
 }
 
@@ -47,8 +49,8 @@ static void find_unseen(const Slot *slot, const Centred *centred, const float *p
 }
 
 /* Returns the factors on the two terms, as the real and the imaginary part. */
-static Complex learned_factors(const ChanlabPlan *plan, const float *conditions, const float *passed,
-                               const float *unseen) {
+static Complex learned_factors(const ChanlabPlan *plan, const float *conditions,
+                               const float *passed, const float *unseen) {
     const Perceptron *perceptron = &plan->network.variance_factors;
     float inputs[CONDITIONS + 3];
     memcpy(inputs, conditions, CONDITIONS * sizeof(float));

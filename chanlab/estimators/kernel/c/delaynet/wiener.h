@@ -6,8 +6,8 @@
  */
 
 /* The spectra, [bin][LANES], of the pairs from `first` on. `gains` is each pair's power. */
-static void set_lane_spectra(const Spectrum *spectrum, const float *gains, float strongest, int bins,
-                             float *spectra) {
+static void set_lane_spectra(const Spectrum *spectrum, const float *gains, float strongest,
+                             int bins, float *spectra) {
     const Vec gain = v_load(gains);
     const Vec of_strong = v_mul(gain, v_min(v_scale(gain, 1 / strongest), v_all(1)));
     const Vec of_weak = v_sub(gain, of_strong);
@@ -57,8 +57,9 @@ static void add_up_paths(const Cells *cells, int part, const float *paths, float
 
 /* From [pair][cell] to [pair][subcarrier]. A pair with the gain `strongest` has the strong
  * spectrum, and weaker ones tend to the weak spectrum. */
-static Rows filter_modes(const Band *band, Rows modes, const float *weights, const Spectrum *spectrum,
-                         const float *gains, float strongest, Arena *arena) {
+static Rows filter_modes(const Band *band, Rows modes, const float *weights,
+                         const Spectrum *spectrum, const float *gains, float strongest,
+                         Arena *arena) {
     const Cells *cells = &band->cells;
     const Fft fft = cells->parts.fft;
     const Rows filtered = new_rows(arena, modes.count, band->subcarriers);
@@ -69,7 +70,8 @@ static Rows filter_modes(const Band *band, Rows modes, const float *weights, con
     float *lanes = new_lanes(&scratch, cells->count);
     float *channel = new_lanes(&scratch, cells->count * cells->width);
     const int written = cells->count * cells->width;
-    for (int k = written; k < rounded_up(written, LANES); k++) c_store(channel + k * PAIR, c_all(0, 0));
+    for (int k = written; k < rounded_up(written, LANES); k++)
+        c_store(channel + k * PAIR, c_all(0, 0));
 
     for (int first = 0; first < modes.count; first += LANES) {
         set_lane_spectra(spectrum, gains + first, strongest, fft.size, spectra);

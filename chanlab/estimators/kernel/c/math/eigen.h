@@ -57,6 +57,7 @@ static void eigenvectors(Rows matrix, Rows vectors) {
     for (int sweep = 0; sweep < MOST_SWEEPS && rotations; sweep++) {
         rotations = 0;
         for (int p = 0; p < size; p++)
-            for (int q = p + 1; q < size; q++) rotations += annul(matrix, vectors, p, q, negligible);
+            for (int q = p + 1; q < size; q++)
+                rotations += annul(matrix, vectors, p, q, negligible);
     }
 }

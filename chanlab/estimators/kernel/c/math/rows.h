@@ -93,7 +93,8 @@ static inline void combine_rows(Rows from, int first, int step, const Complex *f
 static void mean_powers(Rows rows, float *powers) {
     for (int i = 0; i < rows.length; i += LANES) {
         Vec sum = v_all(0);
-        for (int row = 0; row < rows.count; row++) sum = v_add(sum, c_power(row_load(rows, row, i)));
+        for (int row = 0; row < rows.count; row++)
+            sum = v_add(sum, c_power(row_load(rows, row, i)));
         v_store(powers + i, v_scale(sum, 1 / (float)rows.count));
     }
 }
@@ -139,7 +140,8 @@ static void to_lanes(Rows rows, int first, float *lanes) {
     for (int i = 0; i < rows.length; i += LANES, lanes += LANES * PAIR) {
         if (count == LANES) {
             transpose(real_parts(rows, first) + i, 2 * rows.pitch, lanes, PAIR);
-            transpose(real_parts(rows, first) + rows.pitch + i, 2 * rows.pitch, lanes + LANES, PAIR);
+            transpose(real_parts(rows, first) + rows.pitch + i, 2 * rows.pitch, lanes + LANES,
+                      PAIR);
             continue;
         }
         for (int row = 0; row < count; row++)
@@ -156,7 +158,8 @@ static void from_lanes(const float *lanes, int length, Rows rows, int first, int
     for (int i = start; i < start + length; i += LANES, lanes += LANES * PAIR) {
         if (count == LANES) {
             transpose(lanes, PAIR, real_parts(rows, first) + i, 2 * rows.pitch);
-            transpose(lanes + LANES, PAIR, real_parts(rows, first) + rows.pitch + i, 2 * rows.pitch);
+            transpose(lanes + LANES, PAIR, real_parts(rows, first) + rows.pitch + i,
+                      2 * rows.pitch);
             continue;
         }
         transpose(lanes, PAIR, square, PAIR);

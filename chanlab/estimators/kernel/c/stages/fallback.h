@@ -17,7 +17,8 @@ static float *learn_spectrum(Rows values, const Runs *pieces, const float *weigh
         v_store(precisions + i, v_mul(v_load(weights + i), v_load(weights + i)));
     float precision = 0;
     for (int run = 0; run < pieces->count; run++)
-        precision += mean_of(precisions + pieces->starts[run], pieces->length) / (float)pieces->count;
+        precision +=
+            mean_of(precisions + pieces->starts[run], pieces->length) / (float)pieces->count;
     for (int i = 0; i < values.length; i += LANES)
         v_store(precisions + i, v_scale(v_load(precisions + i), 1 / precision));
     float *spectrum = periodogram_of(values, pieces, FLAT, precisions, POOLED, arena);
@@ -79,8 +80,7 @@ static float *fall_back(const Slot *slot, Rows pilots, const float *levels, Aren
         add_scaled(real_parts(pilots, row), real_parts(mean, row % antennas), 2 * mean.pitch, -1);
 
     denoise(mean, &band->pieces, levels, shares[0].re, variance, scratch);
-    if (symbols > 1)
-        denoise(pilots, &band->pieces, levels, 1 - shares[0].re, variance, scratch);
+    if (symbols > 1) denoise(pilots, &band->pieces, levels, 1 - shares[0].re, variance, scratch);
     for (int row = 0; row < pilots.count; row++)
         add_scaled(real_parts(pilots, row), real_parts(mean, row % antennas), 2 * mean.pitch, 1);
 
@@ -91,7 +91,8 @@ static float *fall_back(const Slot *slot, Rows pilots, const float *levels, Aren
 }
 
 /* Replaces the slot's estimate by these pilots, interpolated, with their offsets back on. */
-static void write_fallback(Slot *slot, const Aligned *clean, const float *error_var, Arena scratch) {
+static void write_fallback(Slot *slot, const Aligned *clean, const float *error_var,
+                           Arena scratch) {
     const ChanlabPlan *plan = slot->plan;
     const Rows across = interpolate(clean->pilots, slot->band, &scratch);
     multiply_rows(across, phase_ramp(&scratch, across.length, clean->slope), across);

@@ -104,7 +104,8 @@ static unsigned run_guard(Slot *slot, Arena scratch) {
     if (!contradicts(powers, band, allowance, slot->noise_given ? NOISE_MARGIN : 1 / TINY)) {
         const float peak = powers.worst_delay - band->thresholds.unlikely_at_a_delay;
         const float hinted = ERROR_PER_PEAK * peak / (float)band->pieces.length * slot->noise_var;
-        if (!expects_interference && peak > 0) raise_error_var(slot, band->subcarriers, hinted, NULL);
+        if (!expects_interference && peak > 0)
+            raise_error_var(slot, band->subcarriers, hinted, NULL);
         return 0;
     }
 

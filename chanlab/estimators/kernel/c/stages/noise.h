@@ -51,8 +51,8 @@ static float *roughness(Rows rows, Arena *arena) {
 }
 
 typedef struct {
-    float floor;      /* the variance that all pilots share */
-    float smoothest;  /* the floor of `rough` */
+    float floor;     /* the variance that all pilots share */
+    float smoothest; /* the floor of `rough` */
     const float *rough;
 } MeasuredNoise;
 
@@ -73,7 +73,8 @@ static float *pilot_noise(MeasuredNoise noise, const Band *band, Arena *arena) {
     float *levels = new_floats(arena, band->pilots);
     Arena scratch = *arena;
     float *hit = new_zeros(&scratch, band->pilots + 2) + 1;
-    const Vec threshold = v_all(band->thresholds.rough_pilot * at_least(noise.smoothest, noise.floor));
+    const Vec threshold =
+        v_all(band->thresholds.rough_pilot * at_least(noise.smoothest, noise.floor));
     for (int i = 0; i < band->pilots; i += LANES) {
         const Vec rough = v_first(v_load(noise.rough + i), band->pilots - i, 0);
         v_store(hit + i, v_if_less(threshold, rough, v_scale(rough, 2), v_all(0)));

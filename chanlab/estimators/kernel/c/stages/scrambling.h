@@ -6,10 +6,12 @@
 /* With fewer pairs of pilots, noise is too often as coherent as a channel. */
 #define FEWEST_PAIRS 16
 #define LEAST_COHERENCE 0.25f /* of what the pilots' power over the noise would give */
-/* The sequences of two symbols have nearly the same seed. Under a wrong one, they can be 0.6 alike. */
+/* The sequences of two symbols have nearly the same seed. Under a wrong one, they can be 0.6 alike.
+ */
 #define LEAST_COHERENCE_IN_TIME 0.7f
 
-/* For the whole allocation. Without a given noise, also true where a channel is too weak to show. */
+/* For the whole allocation. Without a given noise, also true where a channel is too weak to show.
+ */
 static int looks_scrambled(const Slot *slot) {
     const ChanlabPlan *plan = slot->plan;
     const Rows values = slot->limited;

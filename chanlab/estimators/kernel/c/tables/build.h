@@ -51,7 +51,8 @@ static const Band *build_band(const ChanlabPlan *plan, const ChanlabLayout *layo
     Band *band = (Band *)memset(take(arena, sizeof(Band)), 0, sizeof(Band));
     int *positions = new_ints(arena, stretch.pilots);
     for (int i = 0; i < stretch.pilots; i++)
-        positions[i] = layout->pilot_subcarriers[stretch.first_pilot + i] - stretch.first_subcarrier;
+        positions[i] =
+            layout->pilot_subcarriers[stretch.first_pilot + i] - stretch.first_subcarrier;
     band->subcarriers = stretch.subcarriers;
     band->pilots = stretch.pilots;
     band->positions = positions;
@@ -65,7 +66,8 @@ static const Band *build_band(const ChanlabPlan *plan, const ChanlabLayout *layo
     }
     plan_cells(plan, band, longest_step(layout), arena);
     if (plan->model.profiles)
-        band->cells.profile_periodograms = plan_profile_periodograms(plan, &band->cells.parts, arena);
+        band->cells.profile_periodograms =
+            plan_profile_periodograms(plan, &band->cells.parts, arena);
     return band;
 }
 

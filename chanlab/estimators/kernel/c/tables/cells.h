@@ -5,7 +5,8 @@
  */
 
 #define LEAST_OVERLAP 10 /* cells, or a quarter of a part */
-/* The share of the delay bins that lies before the mean delay. Channels have their tail after it. */
+/* The share of the delay bins that lies before the mean delay. Channels have their tail after it.
+ */
 #define EARLY_SHARE 0.42
 
 /* The spacing of the raster that `count` positions lie on. */
@@ -39,7 +40,8 @@ static uint64_t choose_width(Band *band, int step, uint64_t *patterns) {
         cells->count = rounded_up(band->subcarriers, cells->width) / cells->width;
         memset(patterns, 0, (size_t)cells->count * sizeof *patterns);
         for (int i = 0; i < band->pilots; i++)
-            patterns[band->positions[i] / cells->width] |= (uint64_t)1 << band->positions[i] % cells->width;
+            patterns[band->positions[i] / cells->width] |= (uint64_t)1
+                                                           << band->positions[i] % cells->width;
         const uint64_t pattern = commonest_pattern(patterns, cells->count);
         int regular = 0;
         cells->places = 0;

@@ -67,7 +67,8 @@ static const float *plan_profile_transforms(const ChanlabPlan *plan, Arena *aren
     for (int profile = 0; profile < PROFILES; profile++) {
         float *group = transforms + profile / PAIR * fft.size * PAIR;
         const int lane = profile % PAIR;
-        const float *tap = plan->network.profile_taps + profile / PROFILE_SPREADS * PROFILE_TAPS * 2;
+        const float *tap =
+            plan->network.profile_taps + profile / PROFILE_SPREADS * PROFILE_TAPS * 2;
         const float spread = (float)(profile % PROFILE_SPREADS + 1) / 1000;
         for (int n = 0; n < PROFILE_TAPS; n++, tap += 2) { /* a tap is shared between two bins */
             const float place = at_most(at_least(tap[0] * spread, 0), 1) * (float)fft.size;
@@ -96,7 +97,8 @@ static const float *plan_profile_periodograms(const ChanlabPlan *plan, const Run
         const float *transforms = plan->profile_transforms + g * fft.size * PAIR;
         float *x = periodograms + g * fft.size * PAIR;
         for (int f = 0; f < fft.size; f++)
-            c_store(fft_input(fft, x, -f), c_scale(c_load(transforms + f * PAIR), v_all(window[f])));
+            c_store(fft_input(fft, x, -f),
+                    c_scale(c_load(transforms + f * PAIR), v_all(window[f])));
         fft_run(fft, x);
         for (int b = 0; b < fft.size; b++) {
             const Cvec z = c_load(x + b * PAIR);

@@ -3,7 +3,9 @@
 
 #define SMALL_THINGS 16384 /* arrays of a few values, and the gaps that alignment leaves */
 
-static size_t rows_size(int count, int length) { return 2 * (size_t)count * (size_t)padded(length); }
+static size_t rows_size(int count, int length) {
+    return 2 * (size_t)count * (size_t)padded(length);
+}
 static size_t lanes_size(int length) { return (size_t)PAIR * (size_t)padded(length); }
 
 static size_t profiles_size(const ChanlabModel *model) {
@@ -35,14 +37,16 @@ static size_t plan_bytes(const ChanlabModel *model, const ChanlabLayout *layout)
 static size_t whiten_size(const Runs *runs, int rows, int length) {
     const int size = rounded_up(runs->length, LANES);
     const size_t tableau = lanes_size((2 * size + rounded_up(rows, LANES)) / LANES * size);
-    const size_t results = rows_size(rows + 1, length) + rows_size(rows + 1, runs->count * runs->fft.size);
+    const size_t results =
+        rows_size(rows + 1, length) + rows_size(rows + 1, runs->count * runs->fft.size);
     return tableau + results + rows_size(rows, size) + 4 * lanes_size(runs->fft.size);
 }
 
 /* The guard, or the measurement of the noise, which takes less. */
 static size_t stages_size(const Band *band, int rows) {
     return rows_size(3 * rows + 8, band->pilots) + lanes_size(band->pilots) +
-           whiten_size(&band->pieces, rows, band->pilots) + rows_size(3 * rows + 2, band->subcarriers);
+           whiten_size(&band->pieces, rows, band->pilots) +
+           rows_size(3 * rows + 2, band->subcarriers);
 }
 
 static size_t fir_size(const Band *band, int rows) {
@@ -55,7 +59,8 @@ static size_t delaynet_size(const ChanlabModel *model, const Band *band, int row
     const int span = cells->count * cells->width;
     const size_t in_cells = rows_size(rows * (cells->places + 4) + 32, cells->count);
     const size_t spectra = rows_size(3 * rows + 4, parts->count * model->bins);
-    const size_t network = rows_size(model->width + 16, model->bins + 2 * PAIR) + profiles_size(model);
+    const size_t network =
+        rows_size(model->width + 16, model->bins + 2 * PAIR) + profiles_size(model);
     const size_t solves = lanes_size((parts->length + 2) * (parts->length + 2) / 2) +
                           whiten_size(parts, rows, cells->count);
     const size_t output = lanes_size(span + cells->count) + rows_size(4 * rows + 2, span);

@@ -19,11 +19,13 @@ static void plan_edge(const int *outermost, int inwards, int pilots, int reach, 
     }
     mean /= (float)edge->fitted;
     float squares = 0;
-    for (int i = 0; i < edge->fitted; i++) squares += ((float)inward[i] - mean) * ((float)inward[i] - mean);
+    for (int i = 0; i < edge->fitted; i++)
+        squares += ((float)inward[i] - mean) * ((float)inward[i] - mean);
 
     /* The pattern goes on with its own first two gaps, which is right for a comb and for pairs. */
     const int gaps[2] = {pilots > 2 ? inward[2] - inward[1] : inward[1], inward[1]};
-    for (int distance = gaps[0]; pilots > 1 && distance <= reach; distance += gaps[edge->count % 2]) {
+    for (int distance = gaps[0]; pilots > 1 && distance <= reach;
+         distance += gaps[edge->count % 2]) {
         for (int i = 0; i < edge->fitted; i++) {
             const float slope = ((float)inward[i] - mean) / at_least(squares, 0.5f);
             edge->line[edge->count][i] = 1 / (float)edge->fitted - ((float)distance + mean) * slope;
@@ -52,7 +54,8 @@ static void plan_taps(const Band *band, int i, const float *pulse, float *taps) 
         sum += taps[n];
         squares += taps[n] * taps[n];
     }
-    /* Pilots that lie further apart than the filter is wide stay as they are: it would add noise. */
+    /* Pilots that lie further apart than the filter is wide stay as they are: it would add noise.
+     */
     const int amplifies = sum <= 0 || squares > sum * sum;
     for (int n = 0; n <= 2 * FIR_REACH; n++)
         taps[n] = amplifies ? (n == FIR_REACH ? 1 : 0) : taps[n] / sum;
@@ -84,7 +87,8 @@ static const float *plan_gain(const Band *band, const float *gains, const float 
         const int i = table.windows[k / LANES] + table.places[k];
         const float above = table.shares[k];
         const float below = 1 - above;
-        gain[k] = below * below * gains[i] + 2 * below * above * overlaps[i] + above * above * gains[i + 1];
+        gain[k] = below * below * gains[i] + 2 * below * above * overlaps[i] +
+                  above * above * gains[i + 1];
     }
     return gain;
 }
@@ -132,7 +136,8 @@ static void plan_smoothing(const ChanlabPlan *plan, Band *band, Arena *arena) {
         float taps[2 * PAIR] = {0};
         plan_taps(band, i, pulse, taps);
         for (int n = 0; n < length; n++)
-            table[(i / LANES * length + n) * LANES + i % LANES] = taps[FIR_REACH - smoothing->reach + n];
+            table[(i / LANES * length + n) * LANES + i % LANES] =
+                taps[FIR_REACH - smoothing->reach + n];
         fold_taps(band, i, taps);
         gains[i] = dot(taps, taps, 2 * PAIR);
         if (i > 0) overlaps[i - 1] = dot(before + 1, taps, 2 * PAIR);

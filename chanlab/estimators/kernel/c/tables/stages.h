@@ -55,7 +55,8 @@ static Interpolation plan_interpolation(const Band *band, Arena *arena) {
         if (k % LANES == 0) windows[k / LANES] = below;
         places[k] = below - windows[k / LANES];
         if (below + 1 < band->pilots && k > positions[below])
-            shares[k] = (float)(k - positions[below]) / (float)(positions[below + 1] - positions[below]);
+            shares[k] =
+                (float)(k - positions[below]) / (float)(positions[below + 1] - positions[below]);
     }
     const Interpolation table = {windows, places, shares};
     return table;

@@ -135,7 +135,8 @@ static void plan_shift(ChanlabPlan *plan, Polynomials analysis, int shift) {
         double unseen = 1;
         for (int m = 0; m < modes; m++) {
             unseen -= 2 * to_modes[symbol][m] * synthesis[m];
-            for (int k = 0; k < modes; k++) unseen += synthesis[k] * covariance[k][m] * synthesis[m];
+            for (int k = 0; k < modes; k++)
+                unseen += synthesis[k] * covariance[k][m] * synthesis[m];
             time->synthesis[symbol][m][shift] = (float)synthesis[m];
         }
         time->unseen[symbol][shift] = (float)fmax(unseen, 0);
