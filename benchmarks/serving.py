@@ -1,4 +1,4 @@
-"""One `siso-51rb` slot on one thread: chanlab against Sionna's LMMSE and `mlflow models serve`.
+"""One `siso-51rb` slot on one thread: against `fir` in C, Sionna's LMMSE and MLflow's server.
 
     python benchmarks/serving.py
 
@@ -24,6 +24,7 @@ from sionna.phy.ofdm import LMMSEChannelEstimator, PilotPattern, ResourceGrid
 from threadpoolctl import threadpool_limits
 
 from chanlab.api.bodies import JSON, NPY, write_npy
+from chanlab.estimators import find_family
 from chanlab.pipelines.sweep import SweepOptions, sweep
 from chanlab.platform.datasets import Datasets
 from chanlab.platform.registry import Registry
@@ -118,6 +119,8 @@ def main() -> None:
     champion = registry.champion(SCENARIO)
     linear = [model for model in registry.models(SCENARIO) if model.family == "lmmse"]
     lmmse = registry.load(min(linear, key=lambda model: model.validation_nmse_db))
+    best = registry.load(champion)
+    fir = find_family("fir")(lmmse.scenario, {"guard": False})  # what a gNB runs
     datasets = Datasets(workspace)
     version = datasets.find(champion.dataset)
     test = datasets.open(version).split(version.scenario, "test")
@@ -143,6 +146,8 @@ def main() -> None:
         took = seconds(
             {
                 "sionna": [partial(sionna, slots[0])],
+                "fir": [partial(fir.estimate, slot) for slot in slots],
+                "champion": [partial(best.estimate, slot) for slot in slots],
                 "lmmse": [partial(lmmse.estimate, slot) for slot in slots],
                 "npy": [partial(api, path, write_npy(each), NPY) for each in values],
                 "refusal": [partial(api, path, huge_header(), NPY, 413)],
@@ -157,6 +162,8 @@ def main() -> None:
     print(f"NMSE: lmmse {ours_db:.2f} dB, Sionna's LMMSE {theirs_db:.2f} dB")
     print(f"A header that declares 8 TB is refused in {1e3 * took['refusal'][0]:.2f} ms")
     for what, ours, rival in (
+        (f"fir in C against {champion.family}, both from Python", "fir", "champion"),
+        ("fir in C against lmmse, both from Python", "fir", "lmmse"),
         ("lmmse against Sionna", "lmmse", "sionna"),
         (f"{champion.family} over HTTP against Sionna", "npy", "sionna"),
         ("/estimate with .npy against MLflow", "npy", "mlflow"),
@@ -164,7 +171,7 @@ def main() -> None:
     ):
         ours_s, rival_s = took[ours], took[rival]
         print(
-            f"{what}: {1e3 * np.median(ours_s):.2f} and {1e3 * np.median(rival_s):.1f} ms; "
+            f"{what}: {1e3 * np.median(ours_s):.3f} and {1e3 * np.median(rival_s):.2f} ms; "
             f"{np.median(rival_s) / np.median(ours_s):.1f} times as fast by the median slot, "
             f"{rival_s.mean() / ours_s.mean():.1f} by the mean, "
             f"{np.quantile(rival_s / ours_s, 0.05):.1f} at the slowest 5%"

@@ -52,7 +52,13 @@ def read_npy(body: bytes) -> NDArray[Any]:
 
 
 def write_npy(values: Complex) -> bytes:
-    return _write_header(values.shape, values.dtype.str) + np.ascontiguousarray(values).data
+    return bytes(npy_view(values))
+
+
+def npy_view(values: Complex) -> memoryview:
+    """NumPy copies without Python's lock, so a large reply holds up no other request."""
+    header = np.frombuffer(_write_header(values.shape, values.dtype.str), np.uint8)
+    return np.concatenate([header, np.ravel(values).view(np.uint8)]).data
 
 
 # A client sends the same shape again and again, and NumPy takes long over a header.

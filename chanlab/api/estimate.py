@@ -109,8 +109,9 @@ def answer(
     }
     if estimate.warnings:
         headers["X-Chanlab-Warning"] = " | ".join(estimate.warnings)
+    content: bytes | memoryview
     if media == bodies.NPY:
-        content = bodies.write_npy(estimate.channel)
+        content = bodies.npy_view(estimate.channel)
     else:
         reply = {
             "model": model.model_dump(),

@@ -14,7 +14,19 @@
         exit(1);                                                                                   \
     }
 
-enum { NOISE, SMOOTH, CONSTANT, SPIKE, SMALL, LARGE, ZEROS, NOT_A_NUMBER, INFINITE, HUGE_ONES, KINDS };
+enum {
+    NOISE,
+    SMOOTH,
+    CONSTANT,
+    SPIKE,
+    SMALL,
+    LARGE,
+    ZEROS,
+    NOT_A_NUMBER,
+    INFINITE,
+    HUGE_ONES,
+    KINDS
+};
 
 static int results, refusals;
 
@@ -24,23 +36,34 @@ static float value(int kind, size_t i, size_t count) {
     const float noise = (float)below(2001) / 1000 - 1;
     const int odd_one = i == count / 2;
     switch (kind) {
-    case NOISE: return noise + 0.01f;
-    case SMOOTH: return (i / 70 % 2 ? 1 : -1) + 0.01f * noise;
-    case CONSTANT: return 1;
-    case SPIKE: return odd_one ? 1e12f : 0;
-    case SMALL: return 1e-14f * (noise + 2);
-    case LARGE: return 1e12f * (noise + 2);
-    case ZEROS: return 0;
-    case NOT_A_NUMBER: return odd_one ? NAN : noise;
-    case INFINITE: return odd_one ? INFINITY : noise;
-    default: return 3e38f;
+    case NOISE:
+        return noise + 0.01f;
+    case SMOOTH:
+        return (i / 70 % 2 ? 1 : -1) + 0.01f * noise;
+    case CONSTANT:
+        return 1;
+    case SPIKE:
+        return odd_one ? 1e12f : 0;
+    case SMALL:
+        return 1e-14f * (noise + 2);
+    case LARGE:
+        return 1e12f * (noise + 2);
+    case ZEROS:
+        return 0;
+    case NOT_A_NUMBER:
+        return odd_one ? NAN : noise;
+    case INFINITE:
+        return odd_one ? INFINITY : noise;
+    default:
+        return 3e38f;
     }
 }
 
 /* Out of alignment, and full of NaN. */
 static char *dirty(size_t bytes) { return (char *)memset(malloc(bytes + 1), 0xff, bytes + 1) + 1; }
 
-static void try_layout(const ChanlabModel *model, const ChanlabLayout *layout, int first, int stop) {
+static void try_layout(const ChanlabModel *model, const ChanlabLayout *layout, int first,
+                       int stop) {
     const size_t plan_bytes = chanlab_plan_bytes(model, layout);
     char *memory = dirty(plan_bytes);
     const ChanlabPlan *plan;
@@ -48,7 +71,8 @@ static void try_layout(const ChanlabModel *model, const ChanlabLayout *layout, i
     CHECK(planned == (plan_bytes ? CHANLAB_OK : CHANLAB_BAD_LAYOUT));
     for (int kind = first; planned == CHANLAB_OK && kind < stop; kind++) {
         const size_t antennas = (size_t)layout->antennas;
-        const size_t count = 2 * antennas * (size_t)(layout->pilot_symbol_count * layout->pilot_count);
+        const size_t count =
+            2 * antennas * (size_t)(layout->pilot_symbol_count * layout->pilot_count);
         const size_t grid = (size_t)(layout->symbols * layout->subcarriers);
         const size_t bytes = chanlab_scratch_bytes(plan);
         float *pilots = malloc(count * sizeof(float));
@@ -59,9 +83,12 @@ static void try_layout(const ChanlabModel *model, const ChanlabLayout *layout, i
         const float noises[] = {1e-4f, CHANLAB_MEASURE_NOISE, 0, 0.3f, 3e38f};
         const float noise = noises[kind <= SMOOTH ? below(2) : below(5)];
 
-        CHECK(chanlab_estimate(plan, pilots, noise, channel, error_var, NULL, scratch, bytes - 1) == CHANLAB_TOO_LITTLE_MEMORY);
-        CHECK(chanlab_estimate(plan, pilots, NAN, channel, error_var, NULL, scratch, bytes) == CHANLAB_BAD_VALUES);
-        const int status = chanlab_estimate(plan, pilots, noise, channel, error_var, NULL, scratch, bytes);
+        CHECK(chanlab_estimate(plan, pilots, noise, channel, error_var, NULL, scratch, bytes - 1) ==
+              CHANLAB_TOO_LITTLE_MEMORY);
+        CHECK(chanlab_estimate(plan, pilots, NAN, channel, error_var, NULL, scratch, bytes) ==
+              CHANLAB_BAD_VALUES);
+        const int status =
+            chanlab_estimate(plan, pilots, noise, channel, error_var, NULL, scratch, bytes);
         if (status == CHANLAB_OK) {
             CHECK(kind <= ZEROS);
             for (size_t i = 0; i < 2 * antennas * grid; i++) CHECK(isfinite(channel[i]));
@@ -97,7 +124,8 @@ static void try_random_layout(const ChanlabModel *model) {
     layout.symbols = 1 + below(CHANLAB_MAX_SYMBOLS);
     layout.antennas = 1 + below(below(4) ? 3 : CHANLAB_MAX_ANTENNAS);
     int *symbols = positions(layout.symbols, 1 + below(5), 1, 8, &layout.pilot_symbol_count);
-    int *pilots = positions(layout.subcarriers, periods[below(9)], !below(3), 400, &layout.pilot_count);
+    int *pilots =
+        positions(layout.subcarriers, periods[below(9)], !below(3), 400, &layout.pilot_count);
     layout.pilot_symbols = symbols;
     layout.pilot_subcarriers = pilots;
     layout.precoder_edges = edges;

@@ -71,7 +71,9 @@ def random_observation(rng, layout):
         channel = channel * 1j ** (k // 17)
     if trouble == "noise":
         variance *= 6
-    values = layout.at_pilots((channel + variance**0.5 * white_noise(rng, channel.shape))[None, None])
+    values = layout.at_pilots(
+        (channel + variance**0.5 * white_noise(rng, channel.shape))[None, None]
+    )
     if trouble == "scrambling":
         values = values * 1j ** rng.integers(4, size=values.shape[-2:])
     scale = 10 ** rng.uniform(-6, 6)

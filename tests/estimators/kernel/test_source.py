@@ -64,7 +64,9 @@ def test_the_documented_example_estimates_a_slot(folder, model):
     for name, language in (("gcc", "c"), ("g++", "c++")):
         sources = ["-x", language, "example.c", "-x", "none", "model.o"]
         run([compiler(name), "-Wall", "-Werror", *sources, "-lm", "-o", "example"], cwd=folder)
-        real, imaginary, variance = map(float, re.findall(r"[-+]?\d\S*\d", run([folder / "example"])))
+        real, imaginary, variance = map(
+            float, re.findall(r"[-+]?\d\S*\d", run([folder / "example"]))
+        )
         assert real + 1j * imaginary == pytest.approx(expected.channel[0, 0, 0, 0, 101], abs=1e-3)
         assert variance == pytest.approx(expected.error_var[0, 0, 0, 0, 101], rel=0.02)
 

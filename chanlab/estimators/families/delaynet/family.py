@@ -103,6 +103,9 @@ class DelayNet(CompiledEstimator, NeuralEstimator):
             error_var = torch.cat(variances, dim=1)[:, order]
         return channel.unflatten(0, (-1, slots)), error_var.unflatten(0, (-1, slots))
 
+    def kernel(self, guard: bool = False) -> Kernel | None:
+        return super().kernel(guard) if self.device.type == "cpu" else None
+
     def kernel_model(self, guard: bool) -> KernelModel:
         settings = self.settings.model_dump(include={"width", "stages", "bins", "profiles"})
         settings |= {"guard": guard, "longest_part": LONGEST_PART[self.settings.bins]}
