@@ -26,8 +26,13 @@ class CompiledEstimator(Estimator):
     Otherwise the stages run in NumPy, and `estimate_normalised` may still ask for `kernel`.
     """
 
-    compiled = True
+    compiled: bool
     _kernels: _Kernels | None = None  # whatever changes the weights resets this
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A user's subclass may change any step, which the kernel would not follow.
+        cls.compiled = "kernel_model" in vars(cls)
 
     @abstractmethod
     def kernel_model(self, guard: bool) -> KernelModel:

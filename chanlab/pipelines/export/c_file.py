@@ -44,7 +44,7 @@ def c_files(
     estimator: AnyEstimator, probes: Sequence[Observation], facts: Mapping[str, Any], out: Path
 ) -> tuple[dict[Path, bytes], float]:
     """The content of both files, and the largest difference from the original on the probes."""
-    if not isinstance(estimator, CompiledEstimator):
+    if not (isinstance(estimator, CompiledEstimator) and type(estimator).compiled):
         raise InputError("only delaynet and fir have a C kernel: choose one with --family")
     if estimator.settings.align:
         raise InputError("the kernel has no align, since both its families find offsets themselves")

@@ -131,6 +131,18 @@ def test_what_one_call_cannot_take_is_estimated_all_the_same(shaken, seen, famil
         assert_alike(model.estimate(other), model.uncompiled().estimate(other))
 
 
+def test_a_subclass_runs_its_own_code(shaken, seen):
+    fir = shaken("fir", guard=False)
+
+    class Halved(type(fir)):
+        def estimate_normalised(self, observation, noise_var):
+            channel, error_var = super().estimate_normalised(observation, noise_var)
+            return channel / 2, error_var
+
+    found = Halved(fir.scenario, {"guard": False}).estimate(seen)
+    np.testing.assert_allclose(2 * found.channel, fir.estimate(seen).channel, atol=1e-4)
+
+
 def test_threads_share_a_model(shaken, seen):
     model = shaken("delaynet", bins=128)
     inputs = [Observation(seen.values, seen.layout, 0.01 * (n + 1)) for n in range(24)]

@@ -42,7 +42,7 @@ def without_a_compiler(monkeypatch):
 
 @pytest.mark.parametrize(
     "command",
-    ["gcc -std=c11", "clang -std=c11", "g++ -std=c++11 -x c++", "clang++ -std=c++17 -x c++"],
+    ["gcc -std=c11", "clang -std=c11", "g++ -std=c++11 -x c++", "clang++ -std=c++20 -x c++"],
 )
 def test_it_compiles_without_warnings(folder, command):
     name, *flags = command.split()

@@ -4,11 +4,9 @@
  * gets an `Arena *` leaves its result there.
  */
 
-enum {
-    LANES = 8,        /* floats in a vector */
-    PAIR = 2 * LANES, /* floats in a complex vector */
-    ALIGNMENT = 64    /* bytes */
-};
+#define LANES 8          /* floats in a vector */
+#define PAIR (2 * LANES) /* floats in a complex vector */
+#define ALIGNMENT 64     /* bytes */
 
 typedef struct {
     char *next;

@@ -17,25 +17,23 @@
 #define PI 3.14159265358979323846
 #define TINY 1e-20f /* keeps a ratio or a logarithm of zero finite */
 
-enum {
-    MAX_CELL_WIDTH = 64,
-    MAX_PART = 104,
-    MAX_BINS = 512,
-    MAX_WIDTH = 128,
-    MAX_STAGES = 8,
-    MAX_TIME_MODES = 4,
-    DOPPLER_SHIFTS = 16,
-    NOISE_REACH = 3, /* neighbours on each side that a cell's noise is judged with */
-    CONDITIONS = 5,  /* what the network is told of the slot as a whole */
-    FEATURES = 7,    /* and of each bin; hints from the profiles add two */
-    VARIANCE_WIDTH = 16,
-    PROFILE_TAPS = 24,
-    PROFILE_TABLES = 3,
-    PROFILE_SPREADS = 74,
-    PROFILES = PROFILE_TABLES * PROFILE_SPREADS,
-    PROFILE_GROUPS = (PROFILES + PAIR - 1) / PAIR,
-    FIR_REACH = 15 /* subcarriers either way */
-};
+#define MAX_CELL_WIDTH 64
+#define MAX_PART 104
+#define MAX_BINS 512
+#define MAX_WIDTH 128
+#define MAX_STAGES 8
+#define MAX_TIME_MODES 4
+#define DOPPLER_SHIFTS 16
+#define NOISE_REACH 3 /* neighbours on each side that a cell's noise is judged with */
+#define CONDITIONS 5  /* what the network is told of the slot as a whole */
+#define FEATURES 7    /* and of each bin; hints from the profiles add two */
+#define VARIANCE_WIDTH 16
+#define PROFILE_TAPS 24
+#define PROFILE_TABLES 3
+#define PROFILE_SPREADS 74
+#define PROFILES (PROFILE_TABLES * PROFILE_SPREADS)
+#define PROFILE_GROUPS ((PROFILES + PAIR - 1) / PAIR)
+#define FIR_REACH 15 /* subcarriers either way */
 
 typedef struct {
     int size;
