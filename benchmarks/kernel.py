@@ -34,7 +34,7 @@ POINTS = ((64, 2, 4, 0), (128, 2, 8, 0), (256, 2, 8, 1), (256, 3, 12, 1), (512, 
 STEPS = 800
 # antennas, RB, trajectories
 SHAPES = ((4, 51, 100), (1, 51, 100), (16, 51, 30), (1, 273, 40), (4, 273, 20), (16, 273, 8))
-ROUNDS = 5
+ROUNDS = 3
 
 Timer = Callable[[], np.ndarray]  # to the seconds of each slot
 

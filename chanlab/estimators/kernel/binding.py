@@ -140,7 +140,7 @@ def _make_plan(
 
 def _address(array: np.ndarray) -> int:
     """Of a writable array, in a third of the time of `array.ctypes.data`."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
 
 
 def _scratch(size: int) -> np.ndarray:

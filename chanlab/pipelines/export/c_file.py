@@ -99,11 +99,10 @@ def _compiled(contents: Mapping[Path, bytes], out: Path, model: KernelModel) -> 
             Path(folder, path.name).write_bytes(content)
         built = Path(folder, "model.so")
         flags = ["-std=c11", "-O1", "-shared", "-fPIC", "-DSOURCE_CHECKSUM=0", "-x", "c"]
-        command = [*compiler, *flags, Path(folder, out.name), SOURCE / "library.c", "-o", built]
+        sources = [str(Path(folder, out.name)), str(SOURCE / "library.c")]
+        command = [*compiler, *flags, *sources, "-o", str(built), "-lm"]
         try:
-            subprocess.run(
-                [*command, "-lm"], check=True, capture_output=True, timeout=_COMPILE_SECONDS
-            )
+            subprocess.run(command, check=True, capture_output=True, timeout=_COMPILE_SECONDS)
             library = open_library(built)
         except (subprocess.SubprocessError, OSError) as error:
             said = (getattr(error, "stderr", None) or b"").decode(errors="replace")
