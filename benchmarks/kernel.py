@@ -5,13 +5,15 @@
 The baseline is `fir` without the guard, which is what a gNB runs, in the same library. Each point
 of `delaynet` is fitted for 800 steps, and kept in `--models` for the next run. Channels are new
 ones, with the preset's impairments and at all of its SNRs. The contenders take turns, so that a
-change in the machine's speed touches all alike.
+change in the machine's speed touches all alike. Times are the thread's processor time, which leaves
+out what other programs take from its core.
 """
 
 import argparse
 import ctypes
 import subprocess
 import tempfile
+import time
 import timeit
 from collections.abc import Callable
 from functools import partial
@@ -33,7 +35,7 @@ SCENARIO = "field-51rb"
 POINTS = ((64, 2, 4, 0), (128, 2, 8, 0), (256, 2, 8, 1), (256, 3, 12, 1), (512, 4, 16, 1))
 STEPS = 800
 # antennas, RB, trajectories
-SHAPES = ((4, 51, 100), (1, 51, 100), (16, 51, 30), (1, 273, 40), (4, 273, 20), (16, 273, 8))
+SHAPES = ((4, 51, 100), (1, 51, 40), (16, 51, 10), (1, 273, 10), (4, 273, 10), (16, 273, 4))
 ROUNDS = 3
 
 Timer = Callable[[], np.ndarray]  # to the seconds of each slot
@@ -109,7 +111,7 @@ def in_python(model: AnyEstimator, slots: Observation, step: int = 1) -> Timer:
     """One call of `estimate` for each slot, as the leaderboard times it."""
     pairs = zip(slots.values[::step], slots.noise_var[::step], strict=True)
     calls = [partial(model.estimate, Observation(y[None], slots.layout, v)) for y, v in pairs]
-    return lambda: np.array([timeit.timeit(call, number=1) for call in calls])
+    return lambda: np.array([timeit.timeit(call, timer=time.thread_time, number=1) for call in calls])
 
 
 def microseconds(timers: dict[object, Timer]) -> dict[object, np.ndarray]:
@@ -137,7 +139,7 @@ def main() -> None:
     for name, model in compiled.items():
         timers |= {(name, shape): in_c(timer, model, slots[shape]) for shape in slots}
         timers[name] = in_python(model, slots[own])
-    timers["bayes"] = in_python(models["bayes"], slots[own], step=3)
+    timers["bayes"] = in_python(models["bayes"], slots[own], step=10)
     took = microseconds(timers)
     median = {key: float(np.median(times)) for key, times in took.items()}
 
@@ -149,16 +151,14 @@ def main() -> None:
         for name, model in compiled.items()
         for shape, test in tests.items()
     }
-    nmse_db["bayes", own] = measure(models["bayes"].estimate, tests[own]).nmse_db
     limit_db = limit(tests[own]).nmse_db
     print("4 antennas, 51 RB. Times are the median and the 99th percentile, in microseconds.")
     row("Model", "NMSE, dB", "To the limit", "In C", "Times fir", "From Python", "bayes over it")
-    for name in models:
+    for name in compiled:
         scores = (f"{nmse_db[name, own]:.2f}", f"{nmse_db[name, own] - limit_db:.2f}")
-        from_c = ("", "")
-        if name in compiled:
-            from_c = (with_tail((name, own)), f"{median[name, own] / median['fir', own]:.1f}")
+        from_c = (with_tail((name, own)), f"{median[name, own] / median['fir', own]:.1f}")
         row(name, *scores, *from_c, with_tail(name), f"{median['bayes'] / median[name]:.1f}")
+    print(f"bayes from Python, on every tenth slot: {with_tail('bayes')}")
 
     print("\nNMSE in dB and the median time in C, by antennas and RB.")
     shapes = sorted(slots, key=lambda shape: shape[::-1])

@@ -4,6 +4,7 @@ import numpy as np
 
 from chanlab.errors import InputError
 from chanlab.estimators.base import AnyEstimator
+from chanlab.estimators.kernel.estimator import CompiledEstimator
 from chanlab.radio.arrays import Complex, Real, expand, from_db, white_noise
 from chanlab.radio.factored import squared
 from chanlab.radio.layout import PilotLayout
@@ -38,6 +39,8 @@ def difference(
     At a near tie between hypotheses, or in an ill-conditioned fit, the original does not match
     itself. In such a slot the copy is also allowed twice what rounding does to the original.
     """
+    if isinstance(estimator, CompiledEstimator):  # the kernel is itself a copy
+        estimator = estimator.uncompiled()
     original = estimator.estimate(probe)
     power = squared(original.channel).mean(axis=(1, 2, 3, 4), dtype=np.float64)
 

@@ -11,7 +11,6 @@ import torch
 import chanlab.platform  # noqa: F401  switches onnxruntime's telemetry off before its import
 from chanlab.errors import InputError
 from chanlab.estimators.base import AnyEstimator
-from chanlab.estimators.kernel.estimator import CompiledEstimator
 from chanlab.estimators.portable.model import PortableModel
 from chanlab.pipelines.export.check import difference
 from chanlab.pipelines.export.tracing import INPUTS, OUTPUTS, trace
@@ -40,8 +39,6 @@ def onnx_file(
     except Exception as error:  # a family's `forward` may hold any code at all
         cause = str(error).strip().partition("\n")[0][:160]
         raise InputError(f"it does not trace to a graph with a free batch ({cause})") from error
-    if isinstance(estimator, CompiledEstimator):  # the graph is held to what it was traced from
-        estimator = estimator.uncompiled()
     found = [
         difference(estimator, probe, from_parts(channel), error_var)
         for probe, (channel, error_var) in zip(probes, answers, strict=True)
