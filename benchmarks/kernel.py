@@ -111,7 +111,9 @@ def in_python(model: AnyEstimator, slots: Observation, step: int = 1) -> Timer:
     """One call of `estimate` for each slot, as the leaderboard times it."""
     pairs = zip(slots.values[::step], slots.noise_var[::step], strict=True)
     calls = [partial(model.estimate, Observation(y[None], slots.layout, v)) for y, v in pairs]
-    return lambda: np.array([timeit.timeit(call, timer=time.thread_time, number=1) for call in calls])
+    return lambda: np.array(
+        [timeit.timeit(call, timer=time.thread_time, number=1) for call in calls]
+    )
 
 
 def microseconds(timers: dict[object, Timer]) -> dict[object, np.ndarray]:
