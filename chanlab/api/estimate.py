@@ -121,8 +121,9 @@ def answer(store: ModelStore, query: EstimateQuery, body: bytes, declared: str) 
     }
     if estimate.warnings:
         headers["X-Chanlab-Warning"] = " | ".join(estimate.warnings)
+    content: bytes | memoryview
     if media == bodies.NPY:
-        content = bodies.write_npy(estimate.channel)
+        content = bodies.npy_view(estimate.channel)
     else:
         reply = {
             "model": model.model_dump(),
