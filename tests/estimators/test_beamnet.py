@@ -4,14 +4,16 @@ import torch
 
 from chanlab.errors import InputError
 from chanlab.estimators import Budget, find_family
-from chanlab.estimators.beamnet import BeamNet, transforms
+from chanlab.estimators.beamnet import BeamNet, BeamWiener, transforms
 from chanlab.estimators.beamnet.algebra import along, as_matrix, covariance, wiener
+from chanlab.estimators.beamnet.network import BeamNetwork
 from chanlab.estimators.contract import multipath_channels
 from chanlab.estimators.ls import LeastSquares
 from chanlab.radio import ChannelSet, Scenario, load_scenario, measure
 from chanlab.radio.arrays import from_parts, to_parts, white_noise
 
 CPU = torch.device("cpu")
+BEAMS = transforms.beams(4, 1)
 
 
 def small(subcarriers=36, **fields):
@@ -69,6 +71,30 @@ def test_wiener_stays_a_shrinkage_past_its_range():
     torch.testing.assert_close(gains, torch.tensor([1.0, 1.0, 0.0]), atol=5e-3, rtol=0)
 
 
+def test_the_solve_reaches_the_wiener_estimate_of_paths_in_the_bins():
+    rng = np.random.default_rng(0)
+    window = transforms.delays(tuple(range(12)), 2.0, CPU)
+    beams, bins = (
+        from_parts(m[::2].numpy().reshape(len(m) // 2, -1, 2)) for m in (BEAMS, window.bins)
+    )
+    frame = np.kron(beams, bins)  # [element * mode, beam * delay]
+    variances = 30 * (rng.uniform(size=frame.shape[1]) < 0.1)
+    prior = frame * variances @ frame.conj().T
+    noisy = 3 * white_noise(rng, (len(frame),))
+    expected = noisy @ prior @ np.linalg.inv(prior + np.eye(len(prior)))
+
+    def miss(steps):
+        network = BeamNetwork((1, 4, 1), 1, width=1, stages=1, solver_steps=steps, blends=False)
+        given = real(noisy).view(1, 1, 4, 1, -1, 2)
+        in_bins = torch.tensor(variances, dtype=torch.float32).view(1, 1, 8, -1, 1)
+        found = network.solve(given, given / 2, in_bins, window)
+        return np.linalg.norm(from_parts(found.numpy()).ravel() - expected) / np.linalg.norm(
+            expected
+        )
+
+    assert miss(1) > miss(3) > 1e-3 > miss(30)
+
+
 def test_transforms_keep_energy():
     window = transforms.delays(tuple(range(48)), 2.0, CPU)
     for matrix in (transforms.beams(4, 1), transforms.looks(2, 3), window.bins, window.modes.mT):
@@ -108,7 +134,16 @@ def test_paths_outside_the_window_survive(fitted):
     assert measure(fitted.estimate, ChannelSet.of(small(), late), [10]).nmse_db < -10
 
 
+def test_beamwiener_is_ahead_after_as_many_steps(fitted):
+    model = BeamWiener(small(), {"stages": 2})
+    model.fit(channels(small(), 200), channels(small(), 12, seed=1), Budget(steps=100))
+    test = channels(small(), 32, seed=2)
+    ours, theirs = (measure(each.estimate, test).nmse_db for each in (model, fitted))
+    assert ours < theirs - 0.2
+
+
 def test_refusals(fitted):
+    assert "8 or more antennas" in BeamWiener.why_not(load_scenario("demo"))
     assert "same subcarriers" in BeamNet.why_not(load_scenario("miso-2p"))
     two_symbols = small(grid={"subcarriers": 36}, pilots={"symbols": [2, 11]})
     with pytest.raises(InputError, match="1 pilot symbols, not 2"):

@@ -13,7 +13,7 @@ from chanlab.platform.locks import shared_lock
 from chanlab.platform.registry import Registry
 from chanlab.radio import measure
 from chanlab.radio.arrays import to_parts
-from tests.tiny import tiny_file
+from tests.tiny import steps_taken, tiny_file
 
 pytestmark = pytest.mark.usefixtures("cluster")
 
@@ -25,6 +25,11 @@ def own(*classes):
 def trials(workspace, family, dataset="tiny@1"):
     storage = workspace.database_url("optuna")
     return optuna.load_study(study_name=f"{dataset}/{family}", storage=storage).trials
+
+
+@pytest.fixture
+def no_baselines(monkeypatch):
+    monkeypatch.setattr("chanlab.pipelines.sweep.options.BASELINES", ())
 
 
 def test_each_trial_is_a_run_under_the_sweep(swept):
@@ -83,31 +88,43 @@ def test_failures_do_not_stop_the_sweep(workspace, tmp_path):
     assert not registered & {"broken", "not-finite"}
 
 
-def test_weak_trials_are_pruned_within_their_family(workspace, tmp_path):
-    path = tiny_file(tmp_path)
-    for count in (1, 3):  # its trials are so short that it is the family's turn
-        sweep(workspace, path, SweepOptions(own("Learner"), trials=count, trial_seconds=0.01))
-    first, *later = trials(workspace, "learner")
-    # Far behind lmmse, and still it runs to its end.
-    assert (first.params, first.state.name) == ({"learner.gain": 0.9}, "COMPLETE")
-    weak = [trial for trial in later if abs(trial.params["learner.gain"] - 0.9) > 0.02]
-    assert weak
-    assert all(t.state.name == "PRUNED" and len(t.intermediate_values) == 2 for t in weak)
-    client = Registry(workspace).tracker.client
-    run_id = first.user_attrs["card"]["run_id"]
-    assert len(client.get_metric_history(run_id, "learning/validation_nmse_db")) == 8
+@pytest.mark.usefixtures("no_baselines")
+def test_the_best_trials_are_continued_and_not_restarted(workspace, tmp_path, monkeypatch):
+    # Neither the rungs nor the final run's length then depend on the machine's speed.
+    monkeypatch.setattr("chanlab.pipelines.sweep.halving.rung_seconds", lambda *_: [0.02, 0.06])
+    monkeypatch.setattr("chanlab.pipelines.sweep.schedule.Schedule._remaining", lambda _: 1.0)
+    options = SweepOptions(own("Learner"), trials=8, seconds=3600)
+    champion = sweep(workspace, tiny_file(tmp_path), options)
+
+    steps = steps_taken(workspace)
+    assert len(set(steps)) == len(steps)
+    last_steps = dict(sorted(steps))
+    assert len(last_steps) == 8
+    assert sum(step == 2 for step in last_steps.values()) >= 3
+    registry = Registry(workspace)
+    assert registry.load(champion).step == last_steps[champion.settings["gain"]] > 6
+    curve = registry.tracker.client.get_metric_history(champion.run_id, "progress")
+    assert sorted(point.step for point in curve)[:3] == [1, 2, 3]
+    assert {trial.state.name for trial in trials(workspace, "learner")} == {"COMPLETE", "PRUNED"}
+    (run,) = registry.tracker.runs("tiny", "sweep")
+    assert b"Trials by rung: 8, " in registry.tracker.read_files(run.info.run_id, "")["report.html"]
 
 
-def test_a_trial_that_overruns_is_given_up(workspace, tmp_path):
+@pytest.mark.usefixtures("no_baselines")
+def test_a_trial_that_overruns_is_given_up(workspace, tmp_path, monkeypatch):
     path = tiny_file(tmp_path)
     sweep(workspace, path, SweepOptions(own("Stubborn"), trials=1))
-    sweep(workspace, path, SweepOptions(own("Stubborn"), seconds=10, trial_seconds=0.01))
-    assert "PRUNED" in {trial.state.name for trial in trials(workspace, "stubborn")}
+    monkeypatch.setattr("chanlab.pipelines.sweep.driver._seconds_to_search", lambda *_: 1.0)
+    sweep(workspace, path, SweepOptions(own("Stubborn"), trials=1, random=True))
+    assert [trial.state.name for trial in trials(workspace, "stubborn")] == ["COMPLETE", "PRUNED"]
     assert not Registry(workspace).tracker.runs("tiny", "trial", "RUNNING")
 
 
-def test_with_no_time_left_only_the_first_guesses_run(workspace, tmp_path):
-    sweep(workspace, tiny_file(tmp_path), SweepOptions(own("Learner"), seconds=0.001))
+@pytest.mark.usefixtures("no_baselines")
+def test_with_no_time_left_only_the_first_guesses_run(workspace, tmp_path, chanlab):
+    flags = ["--families=tests.tiny:Learner", "--time=0.001", "--set=learner.gain=0.5", "--json"]
+    (row,) = json.loads(chanlab("sweep", tiny_file(tmp_path), *flags)[1])
+    assert row["settings"]["gain"] == 0.5
     assert [trial.state.name for trial in trials(workspace, "learner")] == ["COMPLETE"]
 
 
@@ -131,21 +148,17 @@ def test_a_new_dataset_version_scores_the_champion_again_and_inherits_settings(w
     assert registry.load(other_pilots).scenario.pilots.symbols == (3,)
 
 
-def test_the_latency_limit_constrains_the_study_and_the_champion(workspace, tmp_path):
+def test_the_latency_limit_constrains_the_champion(workspace, tmp_path):
     path = tiny_file(tmp_path)
     with pytest.raises(ChanlabError, match="no model meets --max-latency-ms"):
         sweep(workspace, path, SweepOptions(("ls",), trials=1, max_latency_ms=1e-9))
-    assert trials(workspace, "lmmse")[0].constraints["latency_ms"] > 0
     assert not any(model.champion for model in Registry(workspace).models("tiny"))
 
     assert sweep(workspace, path, SweepOptions(("ls",), trials=1)).family == "lmmse"
-    fastest = min(Registry(workspace).models("tiny"), key=lambda model: model.latency_ms)
-    capped = SweepOptions(("ls",), trials=1, max_latency_ms=fastest.latency_ms)
-    assert sweep(workspace, path, capped).latency_ms <= fastest.latency_ms
 
 
-def test_a_runner_up_replaces_a_model_that_is_slow_alone(workspace, tmp_path, monkeypatch):
-    monkeypatch.setattr("chanlab.pipelines.sweep.plan.BASELINES", ())
+@pytest.mark.usefixtures("no_baselines")
+def test_a_runner_up_replaces_a_model_that_is_slow_alone(workspace, tmp_path):
     options = SweepOptions(own("SeemsQuick"), trials=3, max_latency_ms=25)
     champion = sweep(workspace, tiny_file(tmp_path), options)
     best = min(Registry(workspace).models("tiny"), key=lambda model: model.validation_nmse_db)
