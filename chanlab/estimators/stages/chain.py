@@ -136,7 +136,8 @@ class Stages:
             return array.reshape(-1, slots, *map(int, array.shape[1:]))
 
         inputs = (values, answer.noise_var, answer.channel, error_var)
-        found = Guard(layout, given, self.expects_interference)(*map(by_slot, inputs))
+        guard = Guard(layout, given, self.expects_interference, self.usual is not None)
+        found = guard(*map(by_slot, inputs))
         flags = {"misfit": by_trajectory(found.misfit), "noise": by_trajectory(found.noisy)}
         channel = by_trajectory(found.channel)
         return Staged(

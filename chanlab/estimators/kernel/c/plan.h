@@ -71,7 +71,6 @@ typedef struct {
     float at_a_delay;
     float at_a_pilot;
     float overall;
-    float unlikely_at_a_delay;
     float rough_pilot;
 } Thresholds;
 

@@ -8,8 +8,6 @@
 #define NOISE_MARGIN 1.5f      /* a given noise variance may be too small by this factor */
 #define ERROR_MARGIN 2.0f      /* and the model's error variance by this one */
 #define NEGLIGIBLE_ERROR 3e-5f /* of the pilots' power */
-/* The residual shows a part of an error only: the rest lies at other delays, or between pilots. */
-#define ERROR_PER_PEAK 3.0f
 
 /* The power of a residual over that of the noise. */
 typedef struct {
@@ -101,13 +99,8 @@ static unsigned run_guard(Slot *slot, Arena scratch) {
     const float *even = constant_plane(&scratch, band->pilots, slot->noise_var);
     const ResidualPowers powers = residual_powers(residual, even, &band->pieces, scratch);
     /* A measured noise variance includes whatever the model missed, so it has no margin. */
-    if (!contradicts(powers, band, allowance, slot->noise_given ? NOISE_MARGIN : 1 / TINY)) {
-        const float peak = powers.worst_delay - band->thresholds.unlikely_at_a_delay;
-        const float hinted = ERROR_PER_PEAK * peak / (float)band->pieces.length * slot->noise_var;
-        if (!expects_interference && peak > 0)
-            raise_error_var(slot, band->subcarriers, hinted, NULL);
+    if (!contradicts(powers, band, allowance, slot->noise_given ? NOISE_MARGIN : 1 / TINY))
         return 0;
-    }
 
     const Aligned aligned = align(slot, &scratch);
     MeasuredNoise noise = measure_noise(aligned.pilots, band, &scratch);

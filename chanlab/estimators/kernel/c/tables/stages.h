@@ -3,7 +3,6 @@
 #define LONGEST_PIECE 48  /* pilots */
 #define PATTERN_PERIOD 4  /* runs that start at multiples of this are alike in both DM-RS types */
 #define FALSE_ALARMS 2e-5 /* of each test, in a slot of noise alone */
-#define UNLIKELY 0.1      /* a peak that noise gives less often raises the error variance */
 #define FALSE_HITS 2e-3   /* the share of clean pilots that may be taken for disturbed ones */
 
 /* In subcarriers: samples of the channel that lie further apart confuse plausible delays. These
@@ -120,7 +119,6 @@ static Thresholds plan_thresholds(const Band *band, int rows) {
     thresholds.at_a_delay = chance_level(snapshots, FALSE_ALARMS / bins);
     thresholds.at_a_pilot = chance_level(rows, FALSE_ALARMS / band->pilots);
     thresholds.overall = chance_level(rows * band->pilots, FALSE_ALARMS);
-    thresholds.unlikely_at_a_delay = chance_level(snapshots, UNLIKELY / bins);
     thresholds.rough_pilot = chance_level(rows, FALSE_HITS);
     return thresholds;
 }
