@@ -13,6 +13,9 @@ from pathlib import Path
 from chanlab.errors import ChanlabError, InputError
 
 LOOPBACK = "127.0.0.1"
+
+# A port stays free until its service has started, so the system may offer it twice.
+_given_ports: set[int] = set()
 _START_SECONDS = 180
 
 
@@ -32,8 +35,13 @@ def listen(host: str, port: int, option: str) -> socket.socket:
 
 
 def free_port(port: int = 0, option: str = "") -> int:
-    with listen(LOOPBACK, port, option) as listener:
-        return int(listener.getsockname()[1])
+    """`port` if it is free. For 0, a free one that this process has not been given before."""
+    while True:
+        with listen(LOOPBACK, port, option) as listener:
+            found = int(listener.getsockname()[1])
+        if port or found not in _given_ports:
+            _given_ports.add(found)
+            return found
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from chanlab.radio.observation import Observation
 # Wide bands are cut into pieces of about this many pilots, which bounds the matrices.
 _PIECE = 64
 # Delays that a channel may occupy, in units of the symbol without its prefix: from a little
-# early to somewhat past the normal cyclic prefix of 1/14.
+# early to somewhat past the normal cyclic prefix of 1/14. A longer prefix stretches both.
 _EARLIEST, _LATEST = -0.005, 0.1
 _QUIET = 1e-3
 _LIKELIHOOD_STEPS = 8
@@ -85,18 +85,20 @@ def fit_noise_var(values: Complex, energies: Real, prior: Real) -> Real:
 def _pieces(layout: PilotLayout) -> list[tuple[slice | int, slice, Complex]]:
     """Antennas, a run of their pilots, and its quiet directions."""
     count, found = layout.pilot_index.shape[1], []
+    stretch = max((layout.cyclic_prefix_ns or 0) * 1e-6 * layout.scs_khz * 14, 1)
     for antennas in [slice(None)] if layout.shares_pilots else range(layout.antennas):
         positions = np.atleast_2d(layout.pilot_index[antennas])[0]
         for piece in np.array_split(np.arange(count), max(1, round(count / _PIECE))):
-            basis = _quiet_directions(tuple((positions[piece] - positions[piece[0]]).tolist()))
+            offsets = tuple((positions[piece] - positions[piece[0]]).tolist())
+            basis = _quiet_directions(offsets, stretch)
             found.append((antennas, slice(piece[0], piece[-1] + 1), basis))
     return found
 
 
 @lru_cache(maxsize=256)
-def _quiet_directions(positions: tuple[int, ...]) -> Complex:
+def _quiet_directions(positions: tuple[int, ...], stretch: float) -> Complex:
     """Orthonormal directions, [pilot, direction], that a channel leaves (nearly) empty."""
-    lag = np.subtract.outer(positions, positions)
+    lag = stretch * np.subtract.outer(positions, positions)
     correlation = np.sinc(lag * (_LATEST - _EARLIEST)) * np.exp(
         -1j * np.pi * lag * (_LATEST + _EARLIEST)
     )
