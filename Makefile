@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 KERNEL := $(shell find chanlab/estimators/kernel/c -name '*.[ch]')
 BENCHMARKS ?= kernel serving capture generation platform_cost bandwidth block_scaling
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test test-numerical test-platform lint bench
 
 install: $(INSTALLED)
 
@@ -16,8 +16,17 @@ $(INSTALLED): pyproject.toml setup.py constraints.txt $(KERNEL)
 demo: install
 	$(BIN)/chanlab demo
 
+# Two halves side by side, each on one thread: the numerical code, and all that starts servers.
+NUMERICAL := tests/estimators tests/radio tests/simulators tests/pipelines/export tests/pipelines/reproduce
+
 test: install
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(MAKE) --jobs=2 --keep-going --output-sync test-numerical test-platform
+
+test-numerical: install
+	$(BIN)/pytest $(NUMERICAL)
+
+test-platform: install
+	$(BIN)/pytest $(addprefix --ignore=,$(NUMERICAL))
 
 lint: install
 	$(BIN)/ruff check .

@@ -4,12 +4,12 @@ import logging
 import random
 import threading
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter
 
+from chanlab.api.background import repeating
 from chanlab.platform.spool import Spool
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Observation
@@ -50,22 +50,8 @@ class Recorder:
                 return
         self._counter.labels(scenario, "dropped").inc()
 
-    @contextmanager
-    def writing(self) -> Iterator[None]:
-        stop = threading.Event()
-
-        def write() -> None:
-            while not stop.wait(_FLUSH_SECONDS):
-                self.flush()
-            self.flush()
-
-        thread = threading.Thread(target=write, name="capture", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            thread.join(timeout=5)
+    def writing(self) -> AbstractContextManager[None]:
+        return repeating(self.flush, _FLUSH_SECONDS, "capture", at_the_end=True)
 
     def flush(self) -> None:
         """Write what is waiting. What cannot be written is dropped."""

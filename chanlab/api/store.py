@@ -1,11 +1,11 @@
 """The server's view of the registry. A thread keeps it fresh, so requests never query MLflow."""
 
 import logging
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 
+from chanlab.api.background import repeating
 from chanlab.errors import ChanlabError
 from chanlab.estimators.base import AnyEstimator
 from chanlab.pipelines.estimate import warm_up
@@ -36,20 +36,9 @@ class ModelStore:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        stop = threading.Event()
-
-        def watch() -> None:
-            while not stop.wait(_POLL_SECONDS):
-                self.refresh()
-
         self.refresh()
-        thread = threading.Thread(target=watch, name="registry-watch", daemon=True)
-        thread.start()
-        try:
+        with repeating(self.refresh, _POLL_SECONDS, "registry-watch"):
             yield
-        finally:
-            stop.set()
-            thread.join(timeout=5)
 
     def refresh(self) -> None:
         """Take in what has changed. Whatever cannot be read stays as it last was."""
