@@ -48,6 +48,8 @@ def test_ten_kills_lose_and_repeat_nothing(registry, workspace):
     storage = optuna.storages.RDBStorage(workspace.database_url("optuna"))
     earlier = seen = finished_trials(storage)
     rng = np.random.default_rng(0)
+    tracker = registry.tracker
+    cut_short = set()
     # After so many trials, and a moment more; the last is among the finalists' registration.
     for done in [*range(0, 27, 3), TRIALS]:
         with started(SWEEP, env=environment, stdout=subprocess.DEVNULL) as driver:
@@ -58,15 +60,15 @@ def test_ten_kills_lose_and_repeat_nothing(registry, workspace):
             assert driver.wait() == -signal.SIGKILL
         before, seen = seen, finished_trials(storage)
         assert before <= seen
+        cut_short |= {run.info.run_id for run in tracker.runs("tiny", "trial", "RUNNING")} - seen
         registry.load(registry.champion("tiny"))
 
     run(SWEEP, env=environment)
     assert seen <= finished_trials(storage)
     assert len(finished_trials(storage) - earlier) == TRIALS
-    tracker = registry.tracker
     finished = {run.info.run_id for run in tracker.runs("tiny", "trial", "FINISHED")}
     assert finished == finished_trials(storage)
-    assert tracker.runs("tiny", "trial", "KILLED")
+    assert cut_short & finished  # they went on in their own runs
     assert not tracker.runs("tiny", "trial", "RUNNING")
     assert [run.info.status for run in tracker.runs("tiny", "sweep")] == ["FINISHED"] * 2
     models = registry.models("tiny")
