@@ -58,6 +58,7 @@ class Trial(BaseModel):
     seed: int | None = None
     continues: str | None = None  # the run of an earlier sweep whose checkpoint it started from
     rungs: list[Rung] = []
+    steps: int | None = None  # of the optimiser so far, if the family reports them
     in_final: bool = False
     sample_nmse_db: float | None = None  # the latest score on the validation sample
     scoring_seconds: float = 0.0  # about what it would take to score the whole splits

@@ -32,6 +32,7 @@ class Scripted(LeastSquares):
     best_db = -20.0
     slope_db = 4.0
     fit_seconds = 2.0  # if it is no network
+    steps_a_second = 100
 
     class Settings(Hyperparameters):
         size: float = 0.2
@@ -111,7 +112,8 @@ class Simulation:
         if job.scoring_seconds:
             fields = model(0, score_db, size, settings=job.settings, run_id=run_id).model_dump()
             card = Card(**fields)
-        return Result(run_id, seconds, outcome, card)
+        steps = round(job.family.steps_a_second * self.trained[run_id])
+        return Result(run_id, seconds, outcome, card, steps=steps)
 
     def longest(self, index=0):
         trials = [t for t in self.studies[index].trials if t.sweep_id == self.records.parent_id]
@@ -127,6 +129,17 @@ def test_many_short_trials_and_a_long_run_for_the_best():
     assert run.trained[run.longest().run_id] > 0.55 * 240
     assert run.longest().settings["size"] == pytest.approx(0.8, abs=0.05)
     assert run.now == pytest.approx(240, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("steps_a_second", "slope_db", "size"), [(100, 1, 0.8), (2, 1, 0.2), (2, 4, 0.8)]
+)
+def test_a_small_lead_after_a_few_steps_leaves_the_final_run_to_the_first_guess(
+    steps_a_second, slope_db, size
+):
+    family = network("net", steps_a_second=steps_a_second, slope_db=slope_db)
+    run = Simulation(family).sweep(240, workers=1)
+    assert run.longest().settings["size"] == pytest.approx(size, abs=0.1)
 
 
 def test_more_time_or_more_workers_mean_more_trials():

@@ -42,6 +42,7 @@ class Result:
     outcome: Outcome | None = None
     card: Card | None = None  # if it was scored on both splits
     error: str | None = None
+    steps: int | None = None  # at the last point of its curve
 
 
 @dataclass
@@ -132,7 +133,8 @@ class Runner:
         seconds = time.monotonic() - running.started
         running.journal.write()
         card = self.records.log_outcome(run_id, running.job, outcome)
-        return Result(run_id, seconds, outcome, card)
+        last = running.journal.latest
+        return Result(run_id, seconds, outcome, card, steps=last.step if last else None)
 
     def _fail(self, run_id: str, error: TaskError) -> Result:
         running = self._running.pop(run_id)

@@ -13,7 +13,7 @@ from chanlab.estimators.families import BASELINES
 from chanlab.pipelines.runner.finals import WITHIN_REACH
 from chanlab.platform.cards import LatencyLimit
 from chanlab.platform.studies import Study
-from chanlab.platform.trials import Trial
+from chanlab.platform.trials import Trial, shortfalls_db
 
 GROWTH = 3  # of the training time, from one rung to the next
 PROMOTED_SHARE = 1 / 4
@@ -35,6 +35,8 @@ _CONTENDING_NETWORKS = 2  # however far behind they are
 _PATIENCE = 3
 _LEADERS_PATIENCE = 8
 _GAIN_DB = 0.02
+# Fewer steps show how a setting starts, and say little about where it will end.
+_TELLING_STEPS = 100
 
 
 def rung_seconds(
@@ -181,11 +183,19 @@ def family_outlook_db(study: Study, limit: LatencyLimit) -> float:
 
 
 def _most_promising_first(study: Study, limit: LatencyLimit) -> list[Trial]:
-    """Those that can be continued: by outlook on the rung of the best one, and then by score."""
+    """Those that can be continued: by outlook on the rung of the best one, and then by score.
+
+    A leader that has had only a few steps yields to the first guess, unless that is far behind.
+    """
     trials = [t for t in ranked(study.trials, limit) if t.rungs and _fits(t, limit)]
     trials = [t for t in trials if t.state != "stopped"]
     peers = [t for t in trials if t.rungs[-1].seconds == trials[0].rungs[-1].seconds]
-    return sorted(peers, key=outlook_db) + [t for t in trials if t not in peers]
+    trials = sorted(peers, key=outlook_db) + [t for t in trials if t not in peers]
+    if trials and (trials[0].steps or inf) < _TELLING_STEPS:
+        first_guess = study.trials[0]
+        if first_guess in trials and (shortfalls_db(study.trials)[0] or 0) < _CONTENDING_DB:
+            trials.sort(key=lambda trial: trial is not first_guess)
+    return trials
 
 
 def _trials_since_gain(study: Study, limit: LatencyLimit) -> int:

@@ -103,6 +103,7 @@ class Search:
             self.say(f"{name} failed: {result.error}")
             return
         trial.sample_nmse_db = outcome.sample_nmse_db
+        trial.steps = result.steps or trial.steps
         trial.scoring_seconds = outcome.scoring_seconds
         trial.latency_ms = outcome.latency.latency_ms
         trial.latency_p99_ms = outcome.latency.latency_p99_ms
