@@ -5,7 +5,7 @@ more, either the pilots are noisier than was said, or the model does not fit the
 noise of each pilot is measured and the residual is tested again. If it fails again, the slot gets
 the estimate of `fallback`. Either way its error variance is raised, and it is flagged.
 A residual that is unlikely, but proves nothing, may come from an offset too small to measure. For a
-model that minds such offsets, it only raises the error variance.
+model that is sensitive to those, it only raises the error variance.
 
 Every array here has one first axis over all slots of the batch.
 """
@@ -48,7 +48,7 @@ class Guard:
     layout: PilotLayout
     noise_given: bool  # else it is the model's estimate, which includes whatever the model missed
     expects_interference: bool  # the model weighs each pilot by its own noise
-    knows_offsets: bool  # it learned a range of offsets, and suffers from small ones outside it
+    sensitive_to_offsets: bool  # it was fitted on a range of offsets, and is not aligned
 
     def __call__(
         self, values: Array, noise_var: Array, channel: Array, error_var: Array
@@ -62,7 +62,7 @@ class Guard:
         margin = _NOISE_MARGIN if self.noise_given else np.inf
         powers = _ResidualPowers.of(residual, noise_var, pieces)
         suspect = powers.contradict(allowance, margin)
-        if self.knows_offsets:
+        if self.sensitive_to_offsets:
             hinted = xp.where(suspect, 0 * powers.overall, powers.hinted_error)
             error_var = error_var + (hinted * noise_var[:, 0, 0])[:, None, None, None]
         if skippable(suspect):
