@@ -16,7 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from chanlab.cli.output import print_table
-from chanlab.estimators.bem import Bem
+from chanlab.estimators.families.bem import Bem
 from chanlab.pipelines.reproduce.bench import variant
 from chanlab.radio import Observation, load_scenario
 from chanlab.radio.arrays import white_noise

@@ -12,7 +12,7 @@ import yaml
 
 from chanlab.estimators import FloatRange, Hyperparameters
 from chanlab.estimators.base import Checkpoint
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 
 TINY = {
     "name": "tiny",

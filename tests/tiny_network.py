@@ -3,7 +3,7 @@
 import os
 import signal
 
-from chanlab.estimators.graphnet.family import GraphNet
+from chanlab.estimators.families.graphnet.family import GraphNet
 
 
 class LosesItsWorker(GraphNet):

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 
 UNRULY = (
     "Not a kind: two\r\nX-Injected: lines",

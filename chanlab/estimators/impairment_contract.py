@@ -17,7 +17,7 @@ import pytest
 
 from chanlab.estimators.base import AnyEstimator, Budget, Family, without_stages
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.radio.arrays import to_db
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.measures import measure

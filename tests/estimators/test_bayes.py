@@ -5,12 +5,12 @@ from scipy.special import softmax
 
 from chanlab.errors import InputError
 from chanlab.estimators import Budget
-from chanlab.estimators.bayes import Bayes, bank, seeds
-from chanlab.estimators.bayes.bank import Bank, Hypotheses
-from chanlab.estimators.bayes.mixture import learn_mixture
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.lmmse import Lmmse
-from chanlab.estimators.lmmse.statistics import covariance
+from chanlab.estimators.families.bayes import Bayes, bank, seeds
+from chanlab.estimators.families.bayes.bank import Bank, Hypotheses
+from chanlab.estimators.families.bayes.mixture import learn_mixture
+from chanlab.estimators.families.lmmse import Lmmse
+from chanlab.estimators.families.lmmse.statistics import covariance
 from chanlab.estimators.storage import load_estimator, save_estimator
 from chanlab.radio import ChannelSet, Observation, Scenario, measure
 from chanlab.radio.arrays import to_db, white_noise

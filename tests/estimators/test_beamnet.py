@@ -4,11 +4,11 @@ import torch
 
 from chanlab.errors import InputError
 from chanlab.estimators import Budget, find_family
-from chanlab.estimators.beamnet import BeamNet, BeamWiener, transforms
-from chanlab.estimators.beamnet.algebra import along, as_matrix, covariance, wiener
-from chanlab.estimators.beamnet.network import BeamNetwork
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.beamnet import BeamNet, BeamWiener, transforms
+from chanlab.estimators.families.beamnet.algebra import along, as_matrix, covariance, wiener
+from chanlab.estimators.families.beamnet.network import BeamNetwork
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.radio import ChannelSet, Scenario, load_scenario, measure
 from chanlab.radio.arrays import from_parts, to_parts, white_noise
 

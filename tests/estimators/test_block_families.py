@@ -5,9 +5,9 @@ import pytest
 
 from chanlab.errors import InputError
 from chanlab.estimators import Budget
-from chanlab.estimators.bem import Bem
 from chanlab.estimators.contract import EstimatorContract
-from chanlab.estimators.threshold import Threshold
+from chanlab.estimators.families.bem import Bem
+from chanlab.estimators.families.threshold import Threshold
 from chanlab.radio import ChannelSet, Observation, load_scenario, measure
 from chanlab.radio.arrays import to_db, white_noise
 from chanlab.radio.block.bases import jakes_root

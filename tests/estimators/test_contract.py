@@ -4,7 +4,7 @@ import pytest
 from chanlab.estimators import Budget, contract, find_family
 from chanlab.estimators.contract import EstimatorContract, multipath_channels
 from chanlab.estimators.families import installed_families
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.radio import ChannelSet, Scenario, load_scenario
 
 OFDM_FAMILIES = [

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from chanlab.estimators.families.fir import Fir
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.radio import Observation, Scenario
 from chanlab.radio.arrays import to_db, white_noise
 

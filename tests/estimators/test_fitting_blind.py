@@ -5,8 +5,8 @@ import pytest
 
 from chanlab.estimators import Budget
 from chanlab.estimators.families import find_family
-from chanlab.estimators.lmmse.doppler import over_all_symbols
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.lmmse.doppler import over_all_symbols
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.estimators.stages.usual import UsualOffsets
 from chanlab.radio import ChannelSet, Observation, Scenario, measure
 from chanlab.radio.arrays import energy, to_db, white_noise

@@ -6,10 +6,10 @@ from torch_geometric.nn import SAGEConv
 from chanlab.estimators import Budget
 from chanlab.estimators.base import without_stages
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.graphnet import GraphNet
-from chanlab.estimators.graphnet.graph import pilot_graphs
-from chanlab.estimators.graphnet.network import PilotSage
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.graphnet import GraphNet
+from chanlab.estimators.families.graphnet.graph import pilot_graphs
+from chanlab.estimators.families.graphnet.network import PilotSage
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.radio import ChannelSet, Observation, Scenario, load_scenario
 from chanlab.radio.measures import measure
 

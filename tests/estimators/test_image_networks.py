@@ -3,12 +3,12 @@ import pytest
 import torch
 
 from chanlab.estimators import Budget
-from chanlab.estimators.channelnet import ChannelNet
-from chanlab.estimators.cnn import Cnn
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.graphnet import GraphNet
-from chanlab.estimators.lmmse import Lmmse
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.channelnet import ChannelNet
+from chanlab.estimators.families.cnn import Cnn
+from chanlab.estimators.families.graphnet import GraphNet
+from chanlab.estimators.families.lmmse import Lmmse
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.radio import ChannelSet, Scenario
 from chanlab.radio.measures import measure
 

@@ -4,9 +4,9 @@ import pytest
 
 from chanlab.estimators import Budget
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.lmmse import Lmmse
-from chanlab.estimators.lmmse.spectrum import DelaySpectrum
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.lmmse import Lmmse
+from chanlab.estimators.families.lmmse.spectrum import DelaySpectrum
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.radio import ChannelSet, Observation, Scenario, measure
 from chanlab.radio.arrays import to_db, white_noise
 

@@ -7,9 +7,9 @@ import torch
 from chanlab.errors import InputError
 from chanlab.estimators import Budget
 from chanlab.estimators.contract import multipath_channels
+from chanlab.estimators.families.pfm import Pfm
+from chanlab.estimators.families.pfm.backbone import Backbone
 from chanlab.estimators.neural import Crop, Trainer
-from chanlab.estimators.pfm import Pfm
-from chanlab.estimators.pfm.backbone import Backbone
 from chanlab.radio import ChannelSet, Observation, Scenario, measure
 
 

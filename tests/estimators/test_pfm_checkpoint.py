@@ -10,9 +10,9 @@ import torch
 from chanlab.errors import InputError, NotFoundError
 from chanlab.estimators import Budget, load_estimator, save_estimator
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.pfm import Pfm
-from chanlab.estimators.pfm.backbone import Backbone
-from chanlab.estimators.pfm.checkpoint import find_checkpoint, is_hub_name, load_checkpoint
+from chanlab.estimators.families.pfm import Pfm
+from chanlab.estimators.families.pfm.backbone import Backbone
+from chanlab.estimators.families.pfm.checkpoint import find_checkpoint, is_hub_name, load_checkpoint
 from chanlab.radio import ChannelSet, Scenario
 
 NARROW = {"backbone_width": 8, "backbone_heads": 2}

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.ls import LeastSquares
-from chanlab.estimators.practical import Practical
+from chanlab.estimators.families.ls import LeastSquares
+from chanlab.estimators.families.practical import Practical
 from chanlab.radio import ChannelSet, Observation, load_scenario, measure
 
 

@@ -5,10 +5,10 @@ import torch
 from chanlab.errors import InputError
 from chanlab.estimators import Budget
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.ls import LeastSquares
-from chanlab.estimators.reflex import Reflex
-from chanlab.estimators.reflex.attention import ArrayBias, AxialAttention, FrequencyBias
-from chanlab.estimators.reflex.network import CircularConvolution
+from chanlab.estimators.families.ls import LeastSquares
+from chanlab.estimators.families.reflex import Reflex
+from chanlab.estimators.families.reflex.attention import ArrayBias, AxialAttention, FrequencyBias
+from chanlab.estimators.families.reflex.network import CircularConvolution
 from chanlab.radio import ChannelSet, Observation, Scenario, load_scenario, measure
 
 DENSE = {"symbols": [0], "period": 1, "offsets": [0]}

@@ -9,7 +9,7 @@ from safetensors.numpy import load, save
 from chanlab.errors import InputError
 from chanlab.estimators import Budget, find_family
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.lmmse import Lmmse
+from chanlab.estimators.families.lmmse import Lmmse
 from chanlab.estimators.neural import batches
 from chanlab.estimators.neural.state import TrainingState
 from chanlab.platform import shards

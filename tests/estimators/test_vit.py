@@ -5,10 +5,10 @@ import torch
 from chanlab.errors import InputError
 from chanlab.estimators import Budget
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.ls import LeastSquares
-from chanlab.estimators.vit import Vit
-from chanlab.estimators.vit.features import despread, to_channel, to_series
-from chanlab.estimators.vit.network import AdaptiveNorm, SubcarrierAttention
+from chanlab.estimators.families.ls import LeastSquares
+from chanlab.estimators.families.vit import Vit
+from chanlab.estimators.families.vit.features import despread, to_channel, to_series
+from chanlab.estimators.families.vit.network import AdaptiveNorm, SubcarrierAttention
 from chanlab.radio import ChannelSet, Observation, Scenario, measure
 
 

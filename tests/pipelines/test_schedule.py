@@ -9,7 +9,7 @@ import optuna
 import pytest
 
 from chanlab.estimators import FloatRange, Hyperparameters
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.pipelines.runner.runner import Resources, Result
 from chanlab.pipelines.sweep import SweepOptions
 from chanlab.pipelines.sweep.halving import rung_seconds

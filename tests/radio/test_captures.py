@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from chanlab.errors import InputError
-from chanlab.estimators.ls import LeastSquares
-from chanlab.estimators.practical import Practical
+from chanlab.estimators.families.ls import LeastSquares
+from chanlab.estimators.families.practical import Practical
 from chanlab.radio import Errors, Estimate, Observation, Scenario, measure
 from chanlab.radio.arrays import energy, to_db, white_noise
 from chanlab.radio.captures import Capture, CapturedSet, estimate_capture_noise, on_grid

@@ -12,22 +12,22 @@ ENTRY_POINT_GROUP = "chanlab.families"
 BASELINES = ("ls", "practical", "fir", "lmmse", "threshold")
 
 _BUILT_IN = {
-    "ls": "chanlab.estimators.ls:LeastSquares",
-    "practical": "chanlab.estimators.practical:Practical",
+    "ls": "chanlab.estimators.families.ls:LeastSquares",
+    "practical": "chanlab.estimators.families.practical:Practical",
     "fir": "chanlab.estimators.families.fir:Fir",
-    "lmmse": "chanlab.estimators.lmmse.family:Lmmse",
-    "bayes": "chanlab.estimators.bayes.family:Bayes",
+    "lmmse": "chanlab.estimators.families.lmmse.family:Lmmse",
+    "bayes": "chanlab.estimators.families.bayes.family:Bayes",
     "delaynet": "chanlab.estimators.families.delaynet.family:DelayNet",
-    "graphnet": "chanlab.estimators.graphnet.family:GraphNet",
-    "reflex": "chanlab.estimators.reflex.family:Reflex",
-    "beamnet": "chanlab.estimators.beamnet.family:BeamNet",
-    "beamwiener": "chanlab.estimators.beamnet.family:BeamWiener",
-    "channelnet": "chanlab.estimators.channelnet:ChannelNet",
-    "cnn": "chanlab.estimators.cnn:Cnn",
-    "vit": "chanlab.estimators.vit.family:Vit",
-    "pfm": "chanlab.estimators.pfm.family:Pfm",
-    "threshold": "chanlab.estimators.threshold:Threshold",
-    "bem": "chanlab.estimators.bem:Bem",
+    "graphnet": "chanlab.estimators.families.graphnet.family:GraphNet",
+    "reflex": "chanlab.estimators.families.reflex.family:Reflex",
+    "beamnet": "chanlab.estimators.families.beamnet.family:BeamNet",
+    "beamwiener": "chanlab.estimators.families.beamnet.family:BeamWiener",
+    "channelnet": "chanlab.estimators.families.channelnet:ChannelNet",
+    "cnn": "chanlab.estimators.families.cnn:Cnn",
+    "vit": "chanlab.estimators.families.vit.family:Vit",
+    "pfm": "chanlab.estimators.families.pfm.family:Pfm",
+    "threshold": "chanlab.estimators.families.threshold:Threshold",
+    "bem": "chanlab.estimators.families.bem:Bem",
 }
 
 

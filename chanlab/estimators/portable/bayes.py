@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from chanlab.estimators.bayes import Bayes
-from chanlab.estimators.bayes import bank as original
-from chanlab.estimators.bayes.screen import _BINS_PER_FREEDOM, Screen
+from chanlab.estimators.families.bayes import Bayes
+from chanlab.estimators.families.bayes import bank as original
+from chanlab.estimators.families.bayes.screen import _BINS_PER_FREEDOM, Screen
 from chanlab.estimators.portable.linear import Factor, signal_power
 from chanlab.estimators.portable.noise import fit_noise_var, rough_noise_var, running_mean
 from chanlab.estimators.portable.paths import PortablePaths

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from chanlab.errors import InputError
+from chanlab.estimators.families.lmmse import Lmmse
 from chanlab.estimators.interpolation import between, linear_interpolation
-from chanlab.estimators.lmmse import Lmmse
 from chanlab.estimators.portable.scale import expand
 from chanlab.estimators.portable.split import Split, constant, padded
 from chanlab.radio.factored import FactoredLmmse, Modes

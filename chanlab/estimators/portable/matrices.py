@@ -15,9 +15,9 @@ from scipy import sparse
 
 from chanlab.errors import InputError
 from chanlab.estimators.base import AnyEstimator
+from chanlab.estimators.families.lmmse import Lmmse
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.estimators.interpolation import linear_interpolation
-from chanlab.estimators.lmmse import Lmmse
-from chanlab.estimators.ls import LeastSquares
 from chanlab.estimators.portable.linear import factored_filter, windows
 from chanlab.radio.arrays import Complex, Real
 from chanlab.radio.factored import squared

@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from chanlab.errors import InputError
 from chanlab.estimators.base import AnyEstimator, stages_of
-from chanlab.estimators.bayes import Bayes
+from chanlab.estimators.families.bayes import Bayes
 from chanlab.estimators.families.delaynet.family import DelayNet
-from chanlab.estimators.lmmse import Lmmse
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.lmmse import Lmmse
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.estimators.neural import NeuralEstimator
 from chanlab.estimators.portable.bayes import PortableBayes
 from chanlab.estimators.portable.linear import PortableLmmse, PortableLs, complete

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from chanlab.estimators.bayes import paths as original
+from chanlab.estimators.families.bayes import paths as original
 from chanlab.estimators.portable.algebra import eigh, solve
 from chanlab.estimators.portable.linear import Factor
 from chanlab.estimators.portable.split import Split, constant

@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from math import ceil
 
 from chanlab.errors import InputError
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.pipelines.generate import OnProgress, ignore_progress, resolve
 from chanlab.pipelines.link.channels import fresh_channels, held_out_channels, with_conditions
 from chanlab.pipelines.link.options import LinkOptions

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from chanlab.estimators.base import AnyEstimator, Family
-from chanlab.estimators.channelnet import ChannelNet
 from chanlab.estimators.families import find_family
-from chanlab.estimators.graphnet import GraphNet
+from chanlab.estimators.families.channelnet import ChannelNet
+from chanlab.estimators.families.graphnet import GraphNet
 from chanlab.estimators.space import Value
 from chanlab.pipelines.reproduce.bench import Bench, Paper, variant
 from chanlab.pipelines.reproduce.results import Claim, Curves, Findings

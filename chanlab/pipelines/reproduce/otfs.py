@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from chanlab.estimators.base import AnyEstimator
-from chanlab.estimators.bem import Bem
-from chanlab.estimators.threshold import Threshold
+from chanlab.estimators.families.bem import Bem
+from chanlab.estimators.families.threshold import Threshold
 from chanlab.pipelines.reproduce.bench import Bench, Data, Paper, variant
 from chanlab.pipelines.reproduce.otfs_picture import delay_doppler_picture
 from chanlab.pipelines.reproduce.results import Claim, Curves, Findings

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from chanlab.estimators.base import AnyEstimator
-from chanlab.estimators.cnn import Cnn
-from chanlab.estimators.lmmse import Lmmse
-from chanlab.estimators.pfm import Pfm
+from chanlab.estimators.families.cnn import Cnn
+from chanlab.estimators.families.lmmse import Lmmse
+from chanlab.estimators.families.pfm import Pfm
+from chanlab.estimators.families.vit import Vit
 from chanlab.estimators.space import Value
-from chanlab.estimators.vit import Vit
 from chanlab.pipelines.reproduce.bench import Bench, Data, Paper, variant
 from chanlab.pipelines.reproduce.results import Claim, Curves, Findings, Table
 from chanlab.radio.arrays import Conditions

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from chanlab.estimators.beamnet import BeamNet
-from chanlab.estimators.reflex import Reflex
+from chanlab.estimators.families.beamnet import BeamNet
+from chanlab.estimators.families.reflex import Reflex
 from chanlab.pipelines.reproduce.bench import Bench, Data, Paper
 from chanlab.pipelines.reproduce.reflex_table import (
     FrequencyLmmse,

@@ -8,7 +8,7 @@ import torch
 from chanlab.errors import InputError
 from chanlab.estimators.contract import multipath_channels
 from chanlab.estimators.families import _BUILT_IN
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.estimators.neural import NeuralEstimator
 from chanlab.estimators.portable.algebra import eigh, solve
 from chanlab.estimators.portable.model import PortableModel

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from chanlab.estimators.contract import multipath_channels
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.estimators.impairment_contract import with_impairments
-from chanlab.estimators.ls import LeastSquares
 from chanlab.pipelines.sweep import SweepOptions, sweep
 from chanlab.platform.datasets import Datasets
 from chanlab.platform.registry import Registry

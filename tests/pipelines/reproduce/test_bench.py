@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from chanlab.errors import InputError
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.pipelines.reproduce import bench as bench_module
 from chanlab.pipelines.reproduce.bench import Bench, Data, variant
 from chanlab.pipelines.reproduce.results import Claim

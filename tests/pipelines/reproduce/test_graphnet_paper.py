@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.pipelines.reproduce import graphnet
 from chanlab.pipelines.reproduce.bench import variant
 from chanlab.pipelines.reproduce.links.graphnet import LABELS

@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 from chanlab.cli.app import app
 from chanlab.errors import ChanlabError
 from chanlab.estimators import find_family
-from chanlab.estimators.lmmse import Lmmse
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.lmmse import Lmmse
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.pipelines.reproduce import graphnet as graphnet_paper
 from chanlab.pipelines.reproduce import reproduce
 from chanlab.pipelines.reproduce.bench import variant

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.radio import ChannelSet, Estimate
 from chanlab.radio.scenario_file import parse_scenario
 from chanlab.simulators.link.mcs import Mcs

@@ -6,7 +6,7 @@ from sionna.phy.nr import PUSCHLSChannelEstimator
 from sionna.phy.ofdm import LinearDetector, LSChannelEstimator, PilotPattern, ResourceGrid
 
 from chanlab.errors import InputError
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.radio import ChannelSet, load_scenario
 from chanlab.radio.arrays import white_noise
 from chanlab.radio.scenario_file import parse_scenario

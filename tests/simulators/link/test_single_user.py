@@ -9,7 +9,7 @@ from sionna.phy.mapping import Demapper
 from sionna.phy.mimo import lmmse_equalizer
 
 from chanlab.errors import InputError
-from chanlab.estimators.ls import LeastSquares
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.radio import ChannelSet, load_scenario
 from chanlab.radio.arrays import white_noise
 from chanlab.radio.scenario_file import parse_scenario

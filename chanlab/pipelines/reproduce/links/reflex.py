@@ -10,8 +10,8 @@ from math import ceil
 
 import numpy as np
 
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.estimators.interpolation import linear_interpolation
-from chanlab.estimators.ls import LeastSquares
 from chanlab.pipelines.link.channels import fresh_channels
 from chanlab.pipelines.reproduce.links.findings import LinkBench, LinkFindings, lead
 from chanlab.pipelines.reproduce.reflex_table import FrequencyLmmse

@@ -1,5 +1,0 @@
-"""A bank of LMMSE filters, each weighted by how well it explains the pilots at hand."""
-
-from chanlab.estimators.bayes.family import Bayes
-
-__all__ = ["Bayes"]

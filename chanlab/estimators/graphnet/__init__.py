@@ -1,5 +1,0 @@
-"""GraphNet: "Lightweight Graph Neural Networks for Enhanced 5G NR Channel Estimation"."""
-
-from chanlab.estimators.graphnet.family import GraphNet
-
-__all__ = ["GraphNet"]

@@ -1,5 +1,0 @@
-"""One LMMSE filter, with covariances pooled over the training data."""
-
-from chanlab.estimators.lmmse.family import Lmmse
-
-__all__ = ["Lmmse"]

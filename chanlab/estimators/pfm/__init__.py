@@ -1,5 +1,0 @@
-"""PFM: "Reducing Pilots in Channel Estimation With Predictive Foundation Models"."""
-
-from chanlab.estimators.pfm.family import Pfm
-
-__all__ = ["Pfm"]

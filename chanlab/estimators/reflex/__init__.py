@@ -1,5 +1,0 @@
-"""From "ReFLEX: Length-Generalizable CSI Denoising for MIMO-OFDM via Relative-Frequency Bias"."""
-
-from chanlab.estimators.reflex.family import Reflex
-
-__all__ = ["Reflex"]
