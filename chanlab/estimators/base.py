@@ -65,6 +65,8 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
     # Whether `fit` takes noisy captures, which have `draw` and `at_snr` but no `clean`.
     fits_without_truth: ClassVar[bool] = False
 
+    # An instance of `Settings`. A family declares it again with its own class, for type checkers.
+    settings: Section
     usual_offsets: UsualOffsets | None = None  # of the training channels, for `guard`
     _in_fit = False
 
@@ -79,7 +81,7 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
             raise InputError(f"{self.name} cannot handle {scenario.name}: {reason}")
         self.scenario = scenario
         try:
-            self.settings: Any = self.Settings(**{**self.first_guess(scenario), **(settings or {})})
+            self.settings = self.Settings(**{**self.first_guess(scenario), **(settings or {})})
         except ValidationError as error:
             raise InputError(f"settings of {self.name}: {describe(error)}") from None
 

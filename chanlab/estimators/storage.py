@@ -43,11 +43,7 @@ def load_estimator(folder: str | Path) -> AnyEstimator:
         tensors = load_file(folder / _WEIGHTS)
     except (OSError, ValueError, SafetensorError) as error:
         raise InputError(f"{folder} does not hold a whole model: {error}") from None
-    if description.get("format") != FORMAT:
-        raise InputError(
-            f"the model in {folder} has format {description.get('format')!r} and this chanlab "
-            f"reads format {FORMAT}: upgrade chanlab"
-        )
+    check_format(f"the model in {folder}", description.get("format"), FORMAT)
     try:
         # By name first: an installed family may have moved to another module since.
         family = find_family(description["family"])
@@ -62,6 +58,15 @@ def load_estimator(folder: str | Path) -> AnyEstimator:
         estimator.usual_offsets = UsualOffsets(**usual_offsets)
     estimator.load_tensors(join_complex(tensors, description["complex_tensors"]))
     return estimator
+
+
+def check_format(what: str, stored: object, readable: int) -> None:
+    """Raise `InputError` unless the format version of something stored is the readable one."""
+    if stored != readable:
+        raise InputError(
+            f"{what} has format {stored!r} and this chanlab reads format {readable}: "
+            "upgrade chanlab"
+        )
 
 
 def split_complex(tensors: Tensors) -> tuple[Tensors, list[str]]:
