@@ -152,7 +152,7 @@ def strongest_delay(values: Complex, layout: PilotLayout) -> Real:
 
 def _prefix_share(layout: PilotLayout) -> float:
     """A grid with a short prefix or none still has channels as long as NR's."""
-    return max(layout.cyclic_prefix_s * layout.scs_khz * 1e3, 1 / 14)
+    return max(layout.cyclic_prefix_share, 1 / 14)
 
 
 def _pieces(values: Complex, measured: Mask, layout: PilotLayout) -> list[_Piece]:

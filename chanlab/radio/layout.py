@@ -101,6 +101,11 @@ class PilotLayout(Layout):
         return self.cyclic_prefix_ns * 1e-9
 
     @property
+    def cyclic_prefix_share(self) -> float:
+        """The cyclic prefix over the symbol without it, which lasts 1 / spacing. NR's is 1/14."""
+        return self.cyclic_prefix_s * self.scs_khz * 1e3
+
+    @property
     def frequencies_hz(self) -> Real:
         """Of each subcarrier, from the middle of the band."""
         return (np.arange(self.subcarriers) - self.subcarriers // 2) * self.scs_khz * 1e3
