@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from math import prod
 from time import perf_counter
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -56,13 +56,16 @@ class NeuralEstimator(Estimator):
     default_steps: ClassVar[int] = 1000  # for a budget with neither steps nor seconds
     chunk_values: ClassVar[int] = 2**15  # channel values estimated at a time, in whole trajectories
 
+    # A family narrows this to what its `build` returns, as in `network: BeamNetwork`.
+    network: nn.Module
+
     def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
         super().__init__(scenario, settings)
         self.device = CPU
         self.calibration = Calibration.uninformed()
         self._error_floor = 0.0
         with seeded(0, self.device):
-            self.network: Any = self.build().eval()
+            self.network = self.build().eval()
 
     @abstractmethod
     def build(self) -> nn.Module:

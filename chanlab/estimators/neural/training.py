@@ -37,7 +37,7 @@ class Trainee(Protocol):
     name: ClassVar[str]
     default_steps: ClassVar[int]
     settings: Any
-    network: Any
+    network: nn.Module
     device: torch.device
     calibration: Calibration
 
