@@ -85,7 +85,7 @@ def test_the_histories_of_training_come_from_earlier_pilots_alone(fitted):
     later = seen.values * np.array([1, -1j])[:, None, None, None]
     other = replace(batch, observation=Observation(later, seen.layout, seen.noise_var))
     histories = [
-        fitted._history(replace(fitted.example(each), crop=Crop(slots=slice(1, 2))))
+        fitted.training_history(replace(fitted.example(each), crop=Crop(slots=slice(1, 2))))
         for each in (batch, other, replace(batch, truth=0 * batch.truth))
     ]
     torch.testing.assert_close(histories[1], histories[0])

@@ -32,7 +32,9 @@ def timesfm_weights(width, heads, layers):
         "input_ff_layer.hidden_layer.0": (width, 64),
         "input_ff_layer.residual_layer": (width, 64),
         "input_ff_layer.output_layer": (width, width),
-        "horizon_ff_layer.output_layer": (4, width),  # TimesFM's own head, which is not used
+        "horizon_ff_layer.hidden_layer.0": (width, width),
+        "horizon_ff_layer.residual_layer": (128 * 10, width),
+        "horizon_ff_layer.output_layer": (128 * 10, width),
     }
     shapes = {"freq_emb.weight": (3, width)}
     for number in range(layers):
@@ -108,6 +110,30 @@ def test_the_published_shapes_compute_what_numpy_does(tmp_path):
         got = backbone(torch.from_numpy(series)).hidden.detach().numpy()
         expected = [timesfm_hidden(weights, one, heads=16) for one in series]
         np.testing.assert_allclose(got, expected, atol=1e-3)
+
+
+def test_the_forecast_is_the_mean_that_the_checkpoints_head_gives(narrow):
+    model = Pfm(SCENARIO, {"checkpoint": str(narrow)})
+    model.prepare(DATA, DATA, Budget())
+    series = np.random.default_rng(0).normal(3, 2, 14).astype(np.float32)
+    weights = timesfm_weights(8, 2, layers=3)
+
+    def dense(name, x):
+        layer = f"horizon_ff_layer.{name}"
+        return weights[f"{layer}.weight"].numpy() @ x + weights[f"{layer}.bias"].numpy()
+
+    hidden = timesfm_hidden(weights, series, heads=2)
+    inner = dense("hidden_layer.0", hidden)
+    outputs = dense("output_layer", inner / (1 + np.exp(-inner))) + dense("residual_layer", hidden)
+    expected = series.mean() + series.std() * outputs.reshape(128, 10)[:14, 0]
+    got = model.network.forecast(torch.from_numpy(series[None]))[0].detach()
+    np.testing.assert_allclose(got, expected, atol=1e-3)
+
+
+def test_a_head_of_another_width_is_left_out_with_a_warning(narrow):
+    model = Pfm(SCENARIO, {"checkpoint": str(narrow), "fusion_width": 5})
+    with pytest.warns(UserWarning, match="output block starts from random weights"):
+        model.prepare(DATA, DATA, Budget())
 
 
 def test_a_fit_starts_from_it_and_the_saved_model_does_without(narrow, tmp_path, monkeypatch):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -98,6 +100,27 @@ def test_one_symbol_and_one_antenna_are_enough():
     model, data = Vit(scenario, {"interpolation": "both"}), channels(scenario, 4)
     model.fit(data, data, Budget(steps=2))
     assert measure(model.estimate, data).nmse_db < 0
+
+
+@pytest.mark.parametrize("ablation", [{"norm": "fixed"}, {"norm": "none"}, {"encoder": "dense"}])
+def test_the_ablated_encoders_do_not_adapt_to_the_conditions(fitted, ablation):
+    seen = channels(small(), 1).draw(np.random.default_rng(0), 1).observation
+    features = fitted.features(fitted.inputs(seen))
+    noisier = replace(features, condition=features.condition + 1)
+    ablated = Vit(small(), ablation).network.encoder
+    assert torch.equal(ablated(features), ablated(noisier))
+    assert not torch.equal(fitted.network.encoder(features), fitted.network.encoder(noisier))
+
+
+def test_training_with_more_pilot_symbols_sees_both_patterns():
+    scenario = small(pilots={"symbols": [2, 11]})
+    data = channels(scenario, 2)
+    rng = np.random.default_rng(0)
+    model = Vit(scenario, {"more_pilot_symbols": 2})
+    patterns = {model.draw_example(data, rng, 1).inputs.layout.pilot_symbols for _ in range(8)}
+    assert patterns == {(2, 11), (2, 5, 8, 11)}
+    with pytest.raises(InputError, match="room for 11 pilot symbols"):
+        Vit(scenario, {"more_pilot_symbols": 9}).fit(data, data, Budget(steps=8))
 
 
 def test_other_slot_lengths_are_refused(fitted):

@@ -23,6 +23,8 @@ _PAST_SLOTS = 2  # that the adaptive filter reads
 
 
 class CnnSettings(ImageSettings):
+    """`width` is the number of feature maps, and each of the `blocks` has two convolutions."""
+
     learning_rate: float = Field(default=6e-3, gt=0)
     batch_size: int = Field(default=12, ge=1, le=4096)
     front_end: FrontEnd = "lmmse"
@@ -36,6 +38,11 @@ class CnnSettings(ImageSettings):
 
 
 class ResidualNetwork(nn.Module):
+    """A convolution, residual blocks, and a convolution that gives the correction.
+
+    It also holds the weights of the `adaptive` filter, which `Cnn.start` applies beforehand.
+    """
+
     def __init__(
         self, planes: int, width: int, blocks: int, adaptive: AdaptiveFilter | None
     ) -> None:
@@ -51,6 +58,7 @@ class ResidualNetwork(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, images: Tensor) -> Tensor:
+        """[image, plane, symbol, subcarrier] to its first two planes, corrected."""
         features = self.head(images)
         for block in self.blocks:
             features = features + block(features)
@@ -63,6 +71,8 @@ class Cnn(ImageEstimator):
     name = "cnn"
     kind = "CNN"
     Settings = CnnSettings
+    settings: CnnSettings
+    network: ResidualNetwork
     paper: ClassVar[Mapping[str, Value]] = {
         **PLAIN_RECIPE,
         "width": 64,
@@ -94,7 +104,7 @@ class Cnn(ImageEstimator):
             return f"it takes only slots of {self.scenario.grid.symbols} symbols"
         return super().unsupported_layout(layout)
 
-    def build(self) -> nn.Module:
+    def build(self) -> ResidualNetwork:
         settings = self.settings
         adaptive = None
         if settings.adaptive:  # behind a front end that takes each slot alone, so does the network
@@ -102,11 +112,13 @@ class Cnn(ImageEstimator):
         return ResidualNetwork(settings.planes, settings.width, settings.blocks, adaptive)
 
     def slots_read(self, slots: slice) -> slice:
-        past = self.network.adaptive.past_slots if self.settings.adaptive else 0
-        return slice(max((slots.start or 0) - past, 0), slots.stop)
+        adaptive = self.network.adaptive
+        past = 0 if adaptive is None else adaptive.past_slots
+        first = slots.start or 0
+        return slice(max(first - past, 0), slots.stop)
 
     def start(self, inputs: Inputs, crop: Crop) -> Tensor:
-        if not self.settings.adaptive:
+        if self.network.adaptive is None:
             return super().start(inputs, crop)
         read = self.slots_read(crop.slots)
         first = self.first_estimate(inputs, read)

@@ -3,19 +3,23 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 import torch
-from pydantic import Field, model_validator
-from torch import Tensor, nn
+from torch import Tensor
 
 from chanlab.estimators.base import WITHOUT_STAGES, AnyEstimator, Budget
 from chanlab.estimators.families.lmmse import Lmmse
-from chanlab.estimators.families.pfm.backbone import Backbone
-from chanlab.estimators.families.pfm.checkpoint import load_checkpoint, resolve
+from chanlab.estimators.families.pfm.checkpoint import read_checkpoint, resolve
 from chanlab.estimators.families.pfm.network import FusionNetwork
-from chanlab.estimators.families.vit.family import Vit, VitSettings
+from chanlab.estimators.families.pfm.settings import (
+    RECIPES,
+    TIMESFM_SIZES,
+    PfmSettings,
+    with_checkpoint_sizes,
+)
+from chanlab.estimators.families.vit.family import Vit
 from chanlab.estimators.families.vit.features import Features, to_channel, to_series
 from chanlab.estimators.neural import Example, Inputs, Trainer
 from chanlab.estimators.neural.crop import Crop, random_slots
@@ -28,67 +32,56 @@ CHECKPOINT_VARIABLE = "CHANLAB_TIMESFM"
 # The model's own estimates draw on one slot at first and on several later. Training histories
 # vary in the same way, with up to this many further slots behind them.
 _TEACHER_HISTORY = 2
-# The first two layers of TimesFM 1.0, and rates that do not wipe out what they have learned.
-_TIMESFM: dict[str, Value] = {
-    "backbone_width": 1280,
-    "backbone_layers": 2,
-    "backbone_heads": 16,
-    "patch": 32,
-    "adaptation_learning_rate": 1e-5,
-    "phase1_learning_rate": 1e-4,
-}
-
-
-class PfmSettings(VitSettings):
-    backbone_width: int = Field(default=16, ge=2, le=4096, multiple_of=2)
-    backbone_layers: int = Field(default=1, ge=1, le=64)
-    backbone_heads: int = Field(default=1, ge=1, le=64)
-    patch: int = Field(default=16, ge=1, le=256)  # symbols
-    fusion_width: int = Field(default=64, ge=1, le=4096)
-    # TimesFM weights to start from: a path or a hub name. Only `fit` reads them.
-    checkpoint: str = ""
-    # The phases divide the budget in these proportions; 0 leaves one out.
-    adaptation_share: float = Field(default=0.05, ge=0)
-    phase1_share: float = Field(default=0.45, ge=0)
-    phase2_share: float = Field(default=0.5, ge=0)
-    # `learning_rate` and `weight_decay` are those of phase 2.
-    adaptation_learning_rate: float = Field(default=3e-3, gt=0)
-    phase1_learning_rate: float = Field(default=5e-3, gt=0)
-    backbone_weight_decay: float = Field(default=0.01, ge=0)  # of adaptation and phase 1
-
-    @model_validator(mode="after")
-    def _can_train(self) -> Self:
-        if self.backbone_width % self.backbone_heads:
-            raise ValueError(
-                f"backbone_width {self.backbone_width} must be a multiple of backbone_heads, "
-                f"{self.backbone_heads}"
-            )
-        if not self.phase1_share + self.phase2_share:
-            raise ValueError("phase1_share and phase2_share are both 0: nothing learns to fuse")
-        return self
 
 
 class Pfm(Vit):
-    """A time-series transformer reads the last slot's estimate, and is fused with `vit`."""
+    """A time-series transformer reads the last slot's estimate, and is fused with `vit`.
+
+    With the setting `checkpoint` the transformer starts from TimesFM or Chronos-Bolt, and takes
+    its sizes from there. A checkpoint that cannot be read raises InputError or NotFoundError.
+    """
 
     name = "pfm"
     kind = "fusion"
     Settings = PfmSettings
+    settings: PfmSettings
+    network: FusionNetwork
     paper: ClassVar[Mapping[str, Value]] = {
         **Vit.paper,
-        **_TIMESFM,
-        "fusion_width": 1280,
+        **TIMESFM_SIZES,
+        **RECIPES["timesfm"],
         "adaptation_share": 1.0,
         "phase1_share": 1.0,
         "phase2_share": 1.0,
     }
+    former_settings: ClassVar[Mapping[str, Value]] = {**Vit.former_settings, "backbone": "timesfm"}
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
-        if checkpoint := (settings or {}).get("checkpoint"):
-            settings = {**_TIMESFM, **(settings or {}), "checkpoint": checkpoint}
+        # Settings that name their backbone are complete, as a stored model's are.
+        if settings and "backbone" not in settings:
+            settings = self.with_implied({}, settings)
         super().__init__(scenario, settings)
         # Gives the histories of training, and is not part of the fitted model.
         self._teacher = Lmmse(scenario, {**WITHOUT_STAGES, "history": _TEACHER_HISTORY})
+
+    @classmethod
+    def with_implied(
+        cls, settings: Mapping[str, Value], changes: Mapping[str, Value]
+    ) -> dict[str, Value]:
+        """A user's `changes` to `settings`, with the sizes and recipe of the checkpoint they name.
+
+        The recipe replaces only defaults, so that it leaves the paper's settings alone.
+        """
+        if not changes.get("checkpoint"):
+            return dict(changes)
+        sized = with_checkpoint_sizes(changes)
+        defaults = PfmSettings().model_dump()
+        recipe = {
+            key: value
+            for key, value in RECIPES[sized["backbone"]].items()
+            if settings.get(key, defaults[key]) == defaults[key]
+        }
+        return recipe | sized
 
     @classmethod
     def unsupported(cls, scenario: Scenario) -> str | None:
@@ -100,39 +93,35 @@ class Pfm(Vit):
     def first_guess(cls, scenario: Scenario) -> dict[str, Value]:
         guess = super().first_guess(scenario)
         if source := os.environ.get(CHECKPOINT_VARIABLE):
-            return guess | _TIMESFM | {"checkpoint": resolve(source)}
+            return {**guess, **TIMESFM_SIZES, **RECIPES["timesfm"], "checkpoint": resolve(source)}
         return guess
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> SearchSpace:
-        space = super().search_space(scenario) | {"fusion_width": Choice((32, 64, 128, 320, 1280))}
+        space = super().search_space(scenario)
         if os.environ.get(CHECKPOINT_VARIABLE):
-            return space  # the checkpoint fixes the backbone
+            return space  # the checkpoint fixes the backbone and the output block
         return space | {
+            "fusion_width": Choice((32, 64, 128, 320, 1280)),
             "backbone_width": Choice((16, 32, 64, 320, 1280)),
             "backbone_layers": IntRange(1, 2),
             "patch": Choice((4, 8, 16, 32)),
         }
 
-    def build(self) -> nn.Module:
-        settings = self.settings
-        backbone = Backbone(
-            patch=settings.patch,
-            width=settings.backbone_width,
-            layers=settings.backbone_layers,
-            heads=settings.backbone_heads,
-        )
+    def build(self) -> FusionNetwork:
         return FusionNetwork(
-            backbone,
+            self.settings.new_backbone(),
             self.pilot_network(),
-            hidden=settings.fusion_width,
+            hidden=self.settings.fusion_width,
             symbols=self.scenario.grid.symbols,
-            conditions=settings.conditions,
+            conditions=self.settings.conditions,
         )
 
     def forward(self, inputs: Inputs) -> Tensor:
         """Equations 6 to 8: the first slot from its pilots, each later one also from the last."""
-        network, features, slots = self.network, self.features(inputs), inputs.scale.shape[1]
+        network = self.network
+        features = self.features(inputs)
+        slots = inputs.scale.shape[1]
         estimates = [network.pilot(features.cut(slice(0, None, slots)))]
         for slot in range(1, slots):
             own = features.cut(slice(slot, None, slots))  # this slot of every trajectory
@@ -142,7 +131,7 @@ class Pfm(Vit):
 
     def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
         if self.settings.checkpoint:
-            load_checkpoint(self.network.backbone, self.settings.checkpoint)
+            self.network.start_from(read_checkpoint(self.settings.checkpoint))
 
     def linear_parts(self) -> Mapping[str, AnyEstimator]:
         return {**super().linear_parts(), "teacher": self._teacher}
@@ -153,7 +142,9 @@ class Pfm(Vit):
         return replace(crop, slots=random_slots(rng, 1, slots, earliest=1))
 
     def teach(self, trainer: Trainer) -> None:
-        settings, network = self.settings, self.network
+        """Figure 4: the backbone learns to forecast, all learns to fuse, the backbone is frozen."""
+        settings = self.settings
+        network = self.network
         total = settings.adaptation_share + settings.phase1_share + settings.phase2_share
         backbone = list(network.backbone.parameters())
         if settings.adaptation_share:
@@ -165,7 +156,7 @@ class Pfm(Vit):
                 weight_decay=settings.backbone_weight_decay,
                 validate=False,
             )
-            network.repurpose()
+        network.repurpose()
         if settings.phase1_share:
             trainer.run(
                 self.phase1_loss,
@@ -180,7 +171,7 @@ class Pfm(Vit):
 
     def adaptation_loss(self, example: Example) -> Tensor:
         """Equation 15."""
-        return example.error(to_channel(self.network.forecast(self._history(example))))
+        return example.error(to_channel(self.network.forecast(self.training_history(example))))
 
     def phase1_loss(self, example: Example) -> Tensor:
         """Equation 16 plus the auxiliary loss, equation 17."""
@@ -195,17 +186,19 @@ class Pfm(Vit):
         return fusion_loss + example.error(to_channel(alone))
 
     def _fused(self, example: Example) -> tuple[Features, Tensor, Tensor]:
+        """The crop's features, the encoder's tokens, and equation 16."""
         crop = example.crop
         features = self.features(example.inputs, crop.slots).cut(band=crop.band)
         tokens = self.network.pilot.encoder(features)
-        fused = self.network.fuse(self._history(example), tokens, features)
+        fused = self.network.fuse(self.training_history(example), tokens, features)
         return features, tokens, example.error(to_channel(fused))
 
-    def _history(self, example: Example) -> Tensor:
+    def training_history(self, example: Example) -> Tensor:
         """An LMMSE estimate of the slot before the crop's, in place of the model's own."""
         inputs = example.inputs
         slot = example.crop.slots.start
-        first = max(0, slot - 1 - int(torch.randint(_TEACHER_HISTORY + 1, ())))
+        further_slots = int(torch.randint(_TEACHER_HISTORY + 1, ()))
+        first = max(0, slot - 1 - further_slots)
         last = inputs.filtered(self._teacher, slice(first, slot))[:, -1:]
         return to_series(example.crop.within_slots(last)) * _rescaling(inputs.scale, slot)
 

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import ClassVar, Literal, Self
 
+import numpy as np
 import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
+from chanlab.errors import InputError
 from chanlab.estimators.families.vit.features import (
     STATISTICS,
     Features,
@@ -17,8 +20,8 @@ from chanlab.estimators.families.vit.features import (
     to_channel,
     to_series,
 )
-from chanlab.estimators.families.vit.network import Decoder, Encoder, PilotNetwork
-from chanlab.estimators.neural import Inputs
+from chanlab.estimators.families.vit.network import Decoder, DenseEncoder, Encoder, Norm, PilotNetwork
+from chanlab.estimators.neural import Example, Inputs
 from chanlab.estimators.neural.crop import Crop
 from chanlab.estimators.neural.refiner import (
     PLAIN_RECIPE,
@@ -28,11 +31,17 @@ from chanlab.estimators.neural.refiner import (
     RefinerSettings,
 )
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace, Value
+from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.scenario import Scenario
 
+_BASE_SPACING_KHZ = 15  # numerology 0
+_HIGHEST_NUMEROLOGY = 3  # 120 kHz
+
 
 class VitSettings(RefinerSettings):
+    """The pilot network's sizes and inputs; docs/papers/pfm.md has the paper's values."""
+
     learning_rate: float = Field(default=5e-3, gt=0)
     batch_size: int = Field(default=16, ge=1, le=4096)  # slots, each of another trajectory
     snr_weighting: float = Field(default=0.5, ge=0, le=1)
@@ -51,6 +60,11 @@ class VitSettings(RefinerSettings):
     # The coarse estimate: "lmmse" is the front end's, and "linear" that of `ls` in its place.
     # "both" trains on either at random, and estimates from the front end's.
     interpolation: Literal["linear", "lmmse", "both"] = "lmmse"
+    # Half the training batches have this many more pilot symbols, so one model learns two patterns.
+    more_pilot_symbols: int = Field(default=0, ge=0)
+    # The other values of these two are the paper's ablations.
+    encoder: Literal["transformer", "dense"] = "transformer"
+    norm: Norm = "adaptive"
     # The rest goes beyond the paper.
     residual: bool = True  # the network corrects the coarse estimate
     emphasis: bool = True  # it works in units of each slot's variation, not of its level
@@ -66,6 +80,7 @@ class VitSettings(RefinerSettings):
 
     @property
     def conditions(self) -> int:
+        """How many numbers describe a slot: its noise level, and perhaps spacing and statistics."""
         return 2 + STATISTICS if self.statistics else 1
 
 
@@ -75,6 +90,7 @@ class Vit(Refiner):
     name = "vit"
     kind = "transformer"
     Settings = VitSettings
+    settings: VitSettings
     paper: ClassVar[Mapping[str, Value]] = {
         **PLAIN_RECIPE,
         "width": 256,
@@ -118,15 +134,23 @@ class Vit(Refiner):
         return self.pilot_network()
 
     def pilot_network(self) -> PilotNetwork:
-        settings, symbols = self.settings, self.scenario.grid.symbols
-        encoder = Encoder(
-            symbols + math.ceil(symbols / settings.despread_symbols),
-            settings.conditions,
-            width=settings.width,
-            layers=settings.layers,
-            heads=settings.heads,
-            expansion=settings.expansion,
-        )
+        """Figure 3, with random weights."""
+        settings = self.settings
+        symbols = self.scenario.grid.symbols
+        encoder: Encoder | DenseEncoder
+        if settings.encoder == "dense":
+            encoder = DenseEncoder(symbols, settings.width)
+        else:
+            despread_length = math.ceil(symbols / settings.despread_symbols)
+            encoder = Encoder(
+                symbols + despread_length,
+                settings.conditions,
+                width=settings.width,
+                layers=settings.layers,
+                heads=settings.heads,
+                expansion=settings.expansion,
+                norm=settings.norm,
+            )
         decoder = Decoder(settings.width, settings.filters, symbols)
         return PilotNetwork(encoder, decoder, residual=settings.residual)
 
@@ -134,7 +158,16 @@ class Vit(Refiner):
     def front_end_name(self) -> str:
         return "ls" if self.settings.interpolation == "linear" else self.front_end.name
 
+    def draw_example(self, train: ChannelSet, rng: np.random.Generator, size: int) -> Example:
+        more = self.settings.more_pilot_symbols
+        if more and not train.has_truth:
+            raise InputError("more_pilot_symbols needs true channels, and captures have none")
+        if more and rng.integers(2):
+            train = train.through([with_more_pilots(layout, more) for layout in train.layouts])
+        return super().draw_example(train, rng, size)
+
     def features(self, inputs: Inputs, slots: slice = slice(None)) -> Features:
+        """Section III-C1, for these slots of every trajectory."""
         settings = self.settings
         takes_turns = settings.interpolation == "both" and self.network.training
         if takes_turns and torch.randint(2, ()) == 0:
@@ -143,12 +176,13 @@ class Vit(Refiner):
             coarse = to_series(self.first_estimate(inputs, slots))
         condition = inputs.noise_level[:, slots].reshape(-1, 1)
         if settings.statistics:
-            # Numerologies 0 to 3; other spacings are held to that range.
-            numerology = min(max(math.log2(inputs.layout.scs_khz / 15), 0), 3)
+            numerology = math.log2(inputs.layout.scs_khz / _BASE_SPACING_KHZ)
+            numerology = min(max(numerology, 0), _HIGHEST_NUMEROLOGY)
             spacing = torch.full_like(condition, numerology)
             condition = torch.cat([condition, spacing, statistics(coarse)], dim=1)
         smooth = despread(coarse, settings.despread_symbols, settings.despread_subcarriers)
-        patches, unit = torch.cat([coarse, smooth], dim=3), torch.ones_like(coarse[:, :1, :1, :1])
+        patches = torch.cat([coarse, smooth], dim=3)
+        unit = torch.ones_like(coarse[:, :1, :1, :1])
         if settings.emphasis:
             patches, unit = emphasise(patches, smooth.mean(dim=3, keepdim=True))
         if settings.scale_residual:
@@ -161,3 +195,20 @@ class Vit(Refiner):
         pieces = self.pieces(features.coarse[..., None])
         series = torch.cat([self.network(features.cut(piece)) for piece in pieces])
         return to_channel(series, inputs.scale[:, crop.slots].shape[1])
+
+
+def with_more_pilots(layout: PilotLayout, more: int) -> PilotLayout:
+    """The layout with `more` pilot symbols, all spread evenly from its first one to its last.
+
+    Raises InputError if they have no room there, or if the pilots are scattered.
+    """
+    first = layout.pilot_symbols[0]
+    last = layout.pilot_symbols[-1]
+    count = len(layout.pilot_symbols) + more
+    if layout.scattered or count > last - first + 1:
+        raise InputError(
+            f"more_pilot_symbols needs room for {count} pilot symbols from symbol {first} to "
+            f"{last}, and pilots that are not scattered"
+        )
+    symbols = np.linspace(first, last, count).round().astype(int)
+    return replace(layout, pilot_symbols=tuple(symbols.tolist()))

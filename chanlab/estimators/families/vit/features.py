@@ -10,20 +10,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-STATISTICS = 4
+STATISTICS = 4  # how many features `statistics` gives
 _FLOOR = 1e-4  # a power that keeps silent series finite
-_LEVEL_KEPT = 0.1
+_LEVEL_KEPT = 0.1  # of a series' level: it is then about as strong as the detail around it
+_USUAL_DETAIL_BELS = -2  # that detail's power, at which `log_power` is 0
+_SUBCARRIER_STEP_GAIN = 6  # takes the change to the next subcarrier to that over half an RB
 
 
 @dataclass(frozen=True)
 class Features:
+    """The inputs of the pilot network, for a number of slots."""
+
     coarse: Tensor  # series: the interpolated LS estimate
     patches: Tensor  # series: the coarse estimate and then the despread one, divided by `unit`
     unit: Tensor  # [slot, 1, 1, 1]
     condition: Tensor  # [slot, condition]: what the adaptive norms adapt to
 
     def cut(self, slots: slice = slice(None), band: slice = slice(None)) -> "Features":
-        coarse, patches = self.coarse[slots, band], self.patches[slots, band]
+        """Those of some slots and subcarriers."""
+        coarse = self.coarse[slots, band]
+        patches = self.patches[slots, band]
         return Features(coarse, patches, self.unit[slots], self.condition[slots])
 
 
@@ -60,7 +66,8 @@ def emphasise(patches: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
 
 def log_power(series: Tensor) -> Tensor:
     """A slot's mean square as a feature, [slot]: 0 at -20 dB, and 1 more per 10 dB."""
-    return (2 * series.square().mean(dim=(1, 2, 3)) + _FLOOR).log10() + 2
+    power = 2 * series.square().mean(dim=(1, 2, 3))  # of a real and an imaginary part together
+    return (power + _FLOOR).log10() - _USUAL_DETAIL_BELS
 
 
 def statistics(series: Tensor) -> Tensor:
@@ -71,7 +78,8 @@ def statistics(series: Tensor) -> Tensor:
     parts = series.unflatten(2, (2, -1))
     over_time = series - series.mean(dim=3, keepdim=True)
     # The first entry is compared with itself, so that an axis of length 1 needs no special case.
-    over_frequency = 6 * series.diff(dim=1, prepend=series[:, :1])
+    over_frequency = _SUBCARRIER_STEP_GAIN * series.diff(dim=1, prepend=series[:, :1])
     over_antennas = parts.diff(dim=3, prepend=parts[:, :, :, :1]).flatten(2, 3)
     changes = [log_power(each) for each in (over_time, over_frequency, over_antennas)]
-    return torch.stack([log_power(series) - 2, *changes], dim=1)
+    strength = log_power(series) + _USUAL_DETAIL_BELS  # 0 at unit power
+    return torch.stack([strength, *changes], dim=1)
