@@ -18,8 +18,12 @@ def explain(error: BaseException) -> str | None:
         return str(error)
     if isinstance(error, ImportError) and "psycopg" in f"{error} {error.__cause__}":
         return "PostgreSQL needs its driver: install chanlab with the extra [postgres]"
-    first_line = re.sub(r"://[^/@\s]*@", "://", str(error).partition("\n")[0])  # no passwords
     for kind in type(error).__mro__:
         if kind.__module__.startswith(("mlflow", "sqlalchemy")) and kind.__name__ in _STORES:
-            return f"{_STORES[kind.__name__]}: {first_line}"
-    return first_line if isinstance(error, OSError) else None
+            return f"{_STORES[kind.__name__]}: {first_line(error)}"
+    return first_line(error) if isinstance(error, OSError) else None
+
+
+def first_line(error: BaseException) -> str:
+    """The start of an error's text, without the passwords of any URLs in it."""
+    return re.sub(r"://[^/@\s]*@", "://", str(error).strip().partition("\n")[0])
