@@ -17,7 +17,7 @@ from chanlab.radio.scenario_file import parse_scenario
 from chanlab.radio.spec import check_name
 
 # The last migration. Comparing with it saves loading Alembic when there is nothing to do.
-REVISION = "0001"
+REVISION = "0002"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
 METADATA = sa.MetaData()
@@ -33,6 +33,7 @@ _VERSIONS = sa.Table(
     sa.Column("splits", sa.JSON, nullable=False),
     sa.Column("quality", sa.JSON, nullable=False),
     sa.Column("created", sa.DateTime(timezone=True), nullable=False),
+    sa.Column("removed", sa.Boolean, nullable=False, server_default=sa.false()),
 )
 
 
@@ -94,9 +95,11 @@ class Catalog:
             with shared_lock(workspace, "catalog"):
                 self._migrate()
 
-    def versions(self, name: str | None = None) -> list[DatasetVersion]:
-        """By name, then oldest first."""
-        query = _VERSIONS.select().order_by(_VERSIONS.c.name, _VERSIONS.c.version)
+    def versions(self, name: str | None = None, *, removed: bool = False) -> list[DatasetVersion]:
+        """The kept versions, or else the removed ones: by name, then oldest first."""
+        columns = [_VERSIONS.c[item.name] for item in fields(DatasetVersion)]
+        query = sa.select(*columns).where(_VERSIONS.c.removed == removed)
+        query = query.order_by(_VERSIONS.c.name, _VERSIONS.c.version)
         if name is not None:
             query = query.where(_VERSIONS.c.name == name)
         with self._transaction() as connection:
@@ -107,6 +110,12 @@ class Catalog:
         row = version.summary() | {"created": version.created}
         with self._transaction() as connection:
             connection.execute(_VERSIONS.insert().values(row))
+
+    def set_removed(self, version: DatasetVersion, removed: bool) -> None:
+        """A removed version keeps its row, so that its number is never given to other data."""
+        row = (_VERSIONS.c.name == version.name) & (_VERSIONS.c.version == version.version)
+        with self._transaction() as connection:
+            connection.execute(_VERSIONS.update().where(row).values(removed=removed))
 
     @contextmanager
     def _transaction(self) -> Iterator[sa.Connection]:

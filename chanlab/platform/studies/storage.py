@@ -40,6 +40,14 @@ def stored_studies(storage: BaseStorage, reference: str, family: str) -> list[op
     return studies
 
 
+def trials_by_study(storage: BaseStorage, reference: str) -> list[list[Trial]]:
+    """The trials of each study on the dataset version NAME@VERSION."""
+    names = optuna.get_all_study_names(storage)
+    families = sorted({name.split("/")[1] for name in names if name.startswith(f"{reference}/")})
+    studies = [study for family in families for study in stored_studies(storage, reference, family)]
+    return [trials_of(study, {}) for study in studies]
+
+
 def of_version_before(
     storage: BaseStorage, dataset: DatasetVersion, family: str
 ) -> list[optuna.Study]:
