@@ -29,6 +29,14 @@ def parse_assignments(texts: Iterable[str], form: str) -> dict[str, Any]:
     return values
 
 
+def with_implied(
+    family: Family, settings: Mapping[str, Any], changes: Mapping[str, Any]
+) -> Mapping[str, Any]:
+    """`changes` and the settings that follow from them, such as the sizes of a checkpoint."""
+    complete = getattr(family, "with_implied", None)
+    return complete(settings, changes) if complete else changes
+
+
 def changed(family: Family, settings: Mapping[str, Any], changes: Mapping[str, Any]) -> Settings:
     """`settings` with `changes`, in the types that the family declares. Raises InputError."""
     keys = family.Settings.model_fields
@@ -37,6 +45,7 @@ def changed(family: Family, settings: Mapping[str, Any], changes: Mapping[str, A
             raise InputError(
                 f"{family.name} has no setting {key!r}; its settings are {', '.join(sorted(keys))}"
             )
+    changes = with_implied(family, settings, changes)
     try:
         return family.Settings(**{**settings, **changes}).model_dump()
     except ValidationError as error:

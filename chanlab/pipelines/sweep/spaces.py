@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from chanlab.errors import InputError, TooLargeError
 from chanlab.estimators.base import Family
 from chanlab.estimators.space import Choice, FloatRange, IntRange, Value
-from chanlab.pipelines.overrides import changed, parse_assignments
+from chanlab.pipelines.overrides import changed, parse_assignments, with_implied
 from chanlab.platform.trials import Settings, Space
 from chanlab.radio.plain_yaml import read_yaml
 from chanlab.radio.scenario import AnyScenario
@@ -70,7 +70,8 @@ def _space(family: Family, scenario: AnyScenario, wishes: dict[str, Any]) -> Spa
     own = Space.of(family, scenario)
     fixed = {key: wish for key, wish in wishes.items() if not isinstance(wish, list | dict)}
     first_guess = changed(family, own.first_guess, fixed)
-    ranges = {key: part for key, part in own.ranges.items() if key not in fixed}
+    settled = with_implied(family, own.first_guess, fixed)
+    ranges = {key: part for key, part in own.ranges.items() if key not in settled}
     for key, wish in wishes.items():
         if key not in fixed:
             ranges[key] = _range(family, first_guess, key, wish)
