@@ -76,7 +76,8 @@ def time_series(length):
     rng = np.random.default_rng(length)
     tones = np.sin(np.outer([0.05, 0.3, 1.0, 0.2], range(length)) + 1) * [[1], [3], [1], [1e-4]]
     walk = rng.normal(size=length).cumsum() / 4
-    rows = [*(tones + [[0], [2], [-1], [0]]), walk, np.full(length, 0.5)]
+    levels = np.array([[0], [2], [-1], [0]])
+    rows = [*(tones + levels), walk, np.full(length, 0.5)]
     return torch.tensor(np.array(rows), dtype=torch.float32)
 
 

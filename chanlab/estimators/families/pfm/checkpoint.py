@@ -62,7 +62,7 @@ _BOLT_NAMES = {
 
 @dataclass(frozen=True)
 class Pretrained:
-    """A checkpoint's contents. Its tensors are mapped from the file, and read when they are used."""
+    """A checkpoint's contents. Its tensors are mapped from the file, and read on demand."""
 
     path: Path
     sizes: dict[str, Value]  # the settings of `pfm` that fit it

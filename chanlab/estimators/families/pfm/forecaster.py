@@ -69,10 +69,10 @@ class Forecaster(Refiner):
     def refine(self, inputs: Inputs, crop: Crop) -> Tensor:
         """Equation 5, for a crop without the first slot. Its error is equation 15."""
         before = self.slots_read(crop.slots)
-        rescaling = inputs.scale[:, before] / inputs.scale[:, crop.slots]
         history = crop.within_slots(self.first_estimate(inputs, before))
-        history = history * rescaling[:, :, None, None, None, None]
-        return to_channel(self.network.forecast(to_series(history)), history.shape[1])
+        forecast = to_channel(self.network.forecast(to_series(history)), history.shape[1])
+        to_own_units = inputs.scale[:, before] / inputs.scale[:, crop.slots]
+        return forecast * to_own_units[:, :, None, None, None, None]
 
     def slots_read(self, slots: slice) -> slice:
         return slice(slots.start - 1, slots.stop - 1)

@@ -20,7 +20,13 @@ from chanlab.estimators.families.vit.features import (
     to_channel,
     to_series,
 )
-from chanlab.estimators.families.vit.network import Decoder, DenseEncoder, Encoder, Norm, PilotNetwork
+from chanlab.estimators.families.vit.network import (
+    Decoder,
+    DenseEncoder,
+    Encoder,
+    Norm,
+    PilotNetwork,
+)
 from chanlab.estimators.neural import Example, Inputs
 from chanlab.estimators.neural.crop import Crop
 from chanlab.estimators.neural.refiner import (

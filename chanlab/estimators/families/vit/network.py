@@ -103,7 +103,15 @@ class Encoder(nn.Module):
     """Section III-C2: patches of `patch` values, and `conditions` for each slot, to tokens."""
 
     def __init__(
-        self, patch: int, conditions: int, *, width: int, layers: int, heads: int, expansion: int, norm: Norm = "adaptive"
+        self,
+        patch: int,
+        conditions: int,
+        *,
+        width: int,
+        layers: int,
+        heads: int,
+        expansion: int,
+        norm: Norm = "adaptive",
     ) -> None:
         super().__init__()
         self.width = width
@@ -115,7 +123,9 @@ class Encoder(nn.Module):
             context = _CONTEXT
             self.context = nn.Sequential(nn.Linear(conditions, context), nn.GELU())
         self.attentions = nn.ModuleList(SubcarrierAttention(width, heads) for _ in range(layers))
-        self.ffns = nn.ModuleList(EnhancedFfn(width, expansion, context, norm) for _ in range(layers))
+        self.ffns = nn.ModuleList(
+            EnhancedFfn(width, expansion, context, norm) for _ in range(layers)
+        )
 
     def forward(self, features: Features) -> Tensor:
         tokens = self.embed(features.patches)
@@ -170,7 +180,9 @@ class Decoder(nn.Module):
 class PilotNetwork(nn.Module):
     """Equation 6. With `residual` it corrects the coarse estimate, and starts as that."""
 
-    def __init__(self, encoder: Encoder | DenseEncoder, decoder: Decoder, *, residual: bool) -> None:
+    def __init__(
+        self, encoder: Encoder | DenseEncoder, decoder: Decoder, *, residual: bool
+    ) -> None:
         super().__init__()
         self.encoder = encoder
         self.decoder = decoder
