@@ -70,18 +70,14 @@ class Pfm(Vit):
     ) -> dict[str, Value]:
         """A user's `changes` to `settings`, with the sizes and recipe of the checkpoint they name.
 
-        The recipe replaces only defaults, so that it leaves the paper's settings alone.
+        Settings that are the paper's keep its recipe.
         """
         if not changes.get("checkpoint"):
             return dict(changes)
         sized = with_checkpoint_sizes(changes)
-        defaults = PfmSettings().model_dump()
-        recipe = {
-            key: value
-            for key, value in RECIPES[sized["backbone"]].items()
-            if settings.get(key, defaults[key]) == defaults[key]
-        }
-        return recipe | sized
+        if cls.paper.items() <= settings.items():
+            return sized
+        return {**RECIPES[sized["backbone"]], **sized}
 
     @classmethod
     def unsupported(cls, scenario: Scenario) -> str | None:
@@ -115,6 +111,7 @@ class Pfm(Vit):
             hidden=self.settings.fusion_width,
             symbols=self.scenario.grid.symbols,
             conditions=self.settings.conditions,
+            stride=self.settings.backbone_stride,
         )
 
     def forward(self, inputs: Inputs) -> Tensor:

@@ -5,6 +5,7 @@ All tensors are series or tokens, as in `vit.features` and `vit.network`.
 
 import warnings
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -66,11 +67,17 @@ class FusionNetwork(ForecastNetwork):
         hidden: int,
         symbols: int,
         conditions: int,
+        stride: int = 1,
     ) -> None:
-        """`conditions` above 1 gate the block's hidden layer, which goes beyond the paper."""
+        """Two things go beyond the paper when they are above 1.
+
+        `conditions` then gate the block's hidden layer, and the backbone reads only every
+        `stride`-th subcarrier.
+        """
         level_and_token = 1 + pilot.encoder.width
         super().__init__(backbone, hidden=hidden, symbols=symbols, extra_inputs=level_and_token)
         self.pilot = pilot
+        self.stride = stride
         self.gate: nn.Module | None = None
         if conditions > 1:
             self.gate = nn.Sequential(
@@ -95,18 +102,30 @@ class FusionNetwork(ForecastNetwork):
 
         Standardising hid each series' size and level from the backbone, so they are put back.
         """
-        past = self.backbone(history)
-        level = past.mean
+        level = history.mean(dim=3, keepdim=True)
         if self.pilot.residual:
             level = level - features.coarse.mean(dim=3, keepdim=True)
-        size = past.deviation / features.unit
-        joint = torch.cat([past.hidden * size, level / features.unit, tokens], dim=3)
+        state = self._sized_state(history, features.unit)
+        joint = torch.cat([state, level / features.unit, tokens], dim=3)
         gate = None
         if self.gate is not None:
             changes = _changes(history, level, features.coarse)
             gate = 1 + self.gate(torch.cat([features.condition, changes], dim=1))[:, None, None]
         fused = self.output(joint, gate) * features.unit
         return features.coarse + fused if self.pilot.residual else fused
+
+    def _sized_state(self, history: Tensor, unit: Tensor) -> Tensor:
+        """Each series' hidden state times its deviation, interpolated where it is not read."""
+        subcarriers = int(history.shape[1])
+        last = subcarriers - 1
+        read = [*range(0, last, self.stride), last]
+        past = self.backbone(history if self.stride == 1 else history[:, read])
+        state = past.hidden * (past.deviation / unit)
+        if self.stride == 1:
+            return state
+        shares = [np.interp(range(subcarriers), read, one_hot) for one_hot in np.eye(len(read))]
+        weights = state.new_tensor(np.transpose(shares))  # [subcarrier, subcarrier that is read]
+        return (weights @ state.flatten(2)).unflatten(2, state.shape[2:])
 
 
 def _changes(history: Tensor, level: Tensor, coarse: Tensor) -> Tensor:

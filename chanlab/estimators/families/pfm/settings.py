@@ -24,17 +24,18 @@ TIMESFM_SIZES: Mapping[str, Value] = {
 # How each kind of checkpoint is trained. The rates do not wipe out what it has learned.
 RECIPES: Mapping[Value, Mapping[str, Value]] = {
     "timesfm": {"adaptation_learning_rate": 1e-5, "phase1_learning_rate": 1e-4},
-    # For a few minutes on a CPU: small steps, most of them with the backbone frozen, and a front
-    # end that already uses the past slots.
+    # For a few minutes on a CPU, where the backbone takes nearly all the time. It reads one
+    # subcarrier of each RB and is soon frozen, and the front end already uses the past slots.
     "chronos-bolt": {
         "adaptation_learning_rate": 3e-4,
         "phase1_learning_rate": 3e-4,
-        "learning_rate": 2e-3,
-        "adaptation_share": 0.1,
+        "learning_rate": 3e-3,
+        "adaptation_share": 0.05,
         "phase1_share": 0.1,
-        "phase2_share": 0.8,
+        "phase2_share": 0.85,
         "batch_size": 8,
-        "crop_subcarriers": 12,
+        "backbone_stride": 12,
+        "lmmse_form": "joint",
     },
 }
 # Fewer layers take a checkpoint's first ones, and another fusion_width leaves out its head.
@@ -82,6 +83,8 @@ class BackboneSettings(RefinerSettings):
 class PfmSettings(VitSettings, BackboneSettings):
     """Those of both branches, and of the three phases of training."""
 
+    # The backbone reads every so many subcarriers, and its state is interpolated between them.
+    backbone_stride: int = Field(default=1, ge=1, le=48)
     # The phases divide the budget in these proportions; 0 leaves one out.
     adaptation_share: float = Field(default=0.05, ge=0)
     phase1_share: float = Field(default=0.45, ge=0)
