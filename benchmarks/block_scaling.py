@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from chanlab.cli.output import print_table
 from chanlab.estimators.families.bem import Bem
-from chanlab.pipelines.reproduce.bench import variant
+from chanlab.pipelines.reproduce.paper import variant
 from chanlab.radio import Observation, load_scenario
 from chanlab.radio.arrays import white_noise
 from chanlab.radio.block import design, noise

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 from chanlab.errors import ChanlabError, InputError
 from chanlab.estimators.base import Budget, Family
 from chanlab.estimators.families import find_family
-from chanlab.pipelines.generate import OnProgress, generate, ignore_progress, resolve
+from chanlab.pipelines.generate import OnProgress, ignore_progress
 from chanlab.pipelines.overrides import changed, parse_assignments
 from chanlab.pipelines.runner import checkpoints
 from chanlab.pipelines.runner.finals import hold_finals, rescore_champion
 from chanlab.pipelines.runner.records import Records, job_params
 from chanlab.pipelines.runner.runner import Resources, Runner
-from chanlab.pipelines.scoring import check_size
+from chanlab.pipelines.subject import Subject
 from chanlab.pipelines.trial import SCORING_SECONDS, Data, Job, score_limit
 from chanlab.platform.cards import Card, LatencyLimit, Model
 from chanlab.platform.cluster import connect
@@ -78,29 +78,29 @@ def train(
     """Train on a preset, file or dataset, and return the new version.
 
     The time limit counts from `started` (`time.monotonic`), and covers generating the data.
+    Raises InputError for options that do not fit, before any work, and ChanlabError if the fit
+    fails. After an interruption, the same call goes on from the last checkpoint.
     """
     started = started or time.monotonic()
-    found = resolve(workspace, scenario)
-    spec = check_size(found).scenario if isinstance(found, DatasetVersion) else found
+    subject = Subject.find(workspace, scenario)
     family = find_family(options.family)
-    settings = _settings(family, spec, options)
+    settings = _settings(family, subject.scenario, options)
     limit = LatencyLimit.given(options.max_latency_ms, options.latency_percentile)
     resources = Resources(options.cpus, options.gpus).of(family)
     with connect(workspace) as cluster:
         cluster.capacity(resources.cpus, resources.gpus)
-        if not isinstance(found, DatasetVersion):
-            found = check_size(generate(workspace, found, on_progress))
-        data = Data.of(workspace, found)
+        dataset = subject.dataset(on_progress)
+        data = Data.of(workspace, dataset)
         registry = Registry(workspace)
         tracker = registry.tracker
         job = Job(family, settings, Budget(seed=options.seed, steps=options.steps))
-        command = options.command(found.reference)
+        command = options.command(dataset.reference)
         name = f"train-{uuid.uuid5(uuid.NAMESPACE_OID, command)}"
         with (
             shared_lock(workspace, name, "the same training is running: wait for it, or stop it"),
-            tracker.ending(_run(tracker, found, job, command, options.fresh)) as run_id,
+            tracker.ending(_run(tracker, dataset, job, command, options.fresh)) as run_id,
         ):
-            records = Records(tracker, found, run_id)
+            records = Records(tracker, dataset, run_id)
             records = records.with_limit(lambda: cluster.submit(score_limit, data).result())
             with Runner(cluster, data, records, resources) as runner:
                 rescore_champion(registry, runner, SCORING_SECONDS, say)
@@ -110,10 +110,12 @@ def train(
             on_progress("Timing and registering the model", 1.0)
             hold_finals(registry, runner, [card], limit, register_all=True)
             checkpoints.delete(tracker, run_id)
-        return next(m for m in registry.models(found.competes_in) if m.run_id == run_id)
+        registered = registry.models(dataset.competes_in)
+        return next(model for model in registered if model.run_id == run_id)
 
 
 def _settings(family: Family, scenario: AnyScenario, options: TrainOptions) -> Settings:
+    """The first guess or the paper's settings, with the user's changes. Raises InputError."""
     if reason := family.why_not(scenario):
         raise InputError(f"{family.name} cannot handle {scenario.name}: {reason}")
     if options.steps and not family.iterative:
@@ -132,7 +134,8 @@ def _run(tracker: Tracker, dataset: DatasetVersion, job: Job, command: str, fres
     params = job_params(job) | {"command": command, "family_code": code_digest(job.family)}
     as_stored = {name: str(value) for name, value in params.items()}
     runs = tracker.runs(dataset.name, "train", dataset=dataset.reference)
-    for last in [run for run in runs if run.data.params == as_stored][:1]:
+    last = next((run for run in runs if run.data.params == as_stored), None)
+    if last:
         # One that has a score may be registered, and must stay as it is.
         if not fresh and "nmse_db" not in last.data.metrics:
             tracker.reopen_run(last.info.run_id)
@@ -144,6 +147,7 @@ def _run(tracker: Tracker, dataset: DatasetVersion, job: Job, command: str, fres
 
 
 def _within(job: Job, seconds: float) -> Job:
+    """The job with its fit and its scoring cut to what is left of the time limit."""
     scoring = max(_SCORING_SHARE * seconds, _SHORTEST_SECONDS)
     fitting = max(seconds - scoring - _FINALS_SECONDS, _SHORTEST_SECONDS)
     return replace(job, budget=replace(job.budget, seconds=fitting), scoring_seconds=scoring)
@@ -152,6 +156,7 @@ def _within(job: Job, seconds: float) -> Job:
 def _fit(
     runner: Runner, run_id: str, job: Job, on_progress: OnProgress, say: Callable[[str], None]
 ) -> Card:
+    """Run the job, from the run's checkpoint if it has one. Raises ChanlabError if it fails."""
     saved = checkpoints.load(runner.records.tracker, run_id)
     if saved:
         say(f"Continuing from the checkpoint after {saved.seconds:.0f} s of training.")

@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,10 +32,12 @@ from chanlab.simulators import limit_errors
 
 # What scoring may take where no time limit says otherwise.
 SCORING_SECONDS = 120.0
-_TIMING_SECONDS = 0.05
+_TIMING_SECONDS = 0.05  # a first look; the finalists are timed again, for longer
 _SYSTEM_METRICS_EVERY_S = 10.0
 
 Send = Callable[[object], None]
+# Changes a split: other pilots, another RB count or SNR, or fewer trajectories.
+View = Callable[[ChannelSet[Any]], ChannelSet[Any]]
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Data:
 
     @classmethod
     def of(cls, workspace: Workspace, version: DatasetVersion) -> "Data":
+        """For a version of the driver's workspace."""
         # With a shared catalog every version is on the remote, and nodes need share no disk.
         return cls(version, None if workspace.catalog_url else workspace.home, workspace.dvc_remote)
 
@@ -56,6 +59,7 @@ class Data:
         return self.version.scenario
 
     def split(self, name: str) -> ChannelSet[Any]:
+        """The split "train", "validation" or "test", fetched to this node if it is not here."""
         here = Workspace(home=self.home or Workspace().home, dvc_remote=self.remote)
         return Datasets(here).open(self.version).split(self.scenario, name)
 
@@ -70,6 +74,7 @@ class Job:
     files: Files | None = None
     on_sample: bool = False  # whether to score it on the validation sample
     scoring_seconds: float | None = SCORING_SECONDS  # for both splits; None leaves them out
+    view: View | None = None  # of every split; the model is made for the scenario that it gives
 
 
 @dataclass(frozen=True)
@@ -106,6 +111,8 @@ class Outcome:
     sample_nmse_db: float | None
     scoring_seconds: float  # about what the whole splits would take, by the sample
     scores: Scores | None
+    settings: dict[str, Value] = field(default_factory=dict)  # all of the model's
+    total_fit_seconds: float = 0.0  # with those from before the fit was resumed
 
 
 def run_job(send: Send, data: Data, job: Job, cpus: int) -> Outcome:
@@ -113,13 +120,19 @@ def run_job(send: Send, data: Data, job: Job, cpus: int) -> Outcome:
     train = data.split("train")
     validation = data.split("validation")
     test = data.split("test")
+    if job.view:
+        train = job.view(train)
+        validation = job.view(validation)
+        test = job.view(test)
     with threads(cpus), _output_sent(send), _system_metrics_sent(send):
         files = job.files
         fit_seconds = None
+        total_fit_seconds = 0.0
         if files is None:
             started = time.monotonic()
-            files = _fit(send, job, train, validation)
+            files, last_checkpoint_s = _fit(send, job, train, validation)
             fit_seconds = time.monotonic() - started
+            total_fit_seconds = max(fit_seconds, last_checkpoint_s)
 
         estimator = unpack_estimator(files)  # scored as it will be served: from its files
         sample_nmse_db = None
@@ -142,10 +155,13 @@ def run_job(send: Send, data: Data, job: Job, cpus: int) -> Outcome:
         sample_nmse_db=sample_nmse_db,
         scoring_seconds=seconds_each * observations,
         scores=scores,
+        settings=estimator.settings.model_dump(mode="json"),
+        total_fit_seconds=total_fit_seconds,
     )
 
 
 def score_limit(data: Data) -> Errors | None:
+    """The limit's errors on the test split, or None if the scenario has no limit."""
     return limit_errors(data.split("test"))
 
 
@@ -160,15 +176,22 @@ def time_models(data: Data, models: Sequence[Files], seconds: float) -> list[Lat
     return [latencies.get(number) for number in range(len(models))]
 
 
-def _fit(send: Send, job: Job, train: ChannelSet[Any], validation: ChannelSet[Any]) -> Files:
+def _fit(
+    send: Send, job: Job, train: ChannelSet[Any], validation: ChannelSet[Any]
+) -> tuple[Files, float]:
+    """The model, and the seconds at its last checkpoint, which go on from a resumed state's."""
+    seconds = 0.0
+
     def report(point: Checkpoint) -> bool:
+        nonlocal seconds
+        seconds = point.seconds
         send(point)
         return True
 
     estimator = job.family(train.scenario, job.settings)
     budget = replace(job.budget, report=report, save=lambda content: send(State(content)))
     estimator.fit(train, validation, budget)
-    return pack_estimator(estimator)
+    return pack_estimator(estimator), seconds
 
 
 class _Forwarder(io.TextIOBase):

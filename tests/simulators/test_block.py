@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import toeplitz
 from scipy.special import erfc, j0
 
-from chanlab.pipelines.reproduce.bench import variant
+from chanlab.pipelines.reproduce.paper import variant
 from chanlab.radio import ChannelSet, Estimate, load_scenario
 from chanlab.radio.arrays import white_noise
 from chanlab.radio.block import BlockLayout

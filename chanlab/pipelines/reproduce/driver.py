@@ -1,23 +1,31 @@
-"""Get a paper's data, run its comparisons, and record the result."""
+"""A reproduction from its start to its end: data, fits, judging, and the record."""
 
-import io
-import json
+import hashlib
 import math
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from importlib import import_module
-
-import numpy as np
+from typing import Any
 
 from chanlab.errors import InputError, NotFoundError, suggest
-from chanlab.pipelines.generate import OnProgress, generate, ignore_progress
-from chanlab.pipelines.reproduce.bench import Bench, Data, Paper
-from chanlab.pipelines.reproduce.results import Curves, Reproduction
+from chanlab.pipelines import trial
+from chanlab.pipelines.generate import OnProgress, ignore_progress
+from chanlab.pipelines.reproduce.bench import Bench, Data
+from chanlab.pipelines.reproduce.cost import Cost, measure_cost
+from chanlab.pipelines.reproduce.fitting import Fitted, Fitter
+from chanlab.pipelines.reproduce.options import ReproduceOptions
+from chanlab.pipelines.reproduce.paper import Paper, Plan
+from chanlab.pipelines.reproduce.records import EXPERIMENT, log_result, start_or_resume
+from chanlab.pipelines.reproduce.results import Findings, Reproduction
+from chanlab.pipelines.reproduce.tasks import Progress, loaded, run_task
+from chanlab.pipelines.subject import Subject
 from chanlab.platform.cluster import connect
-from chanlab.platform.datasets import Datasets, DatasetVersion
-from chanlab.platform.files import pack_estimator
-from chanlab.platform.shards import SPLITS
+from chanlab.platform.datasets import Datasets
+from chanlab.platform.fingerprint import code_digest
+from chanlab.platform.locks import shared_lock
+from chanlab.platform.tracking import Tracker
 from chanlab.platform.workspace import Workspace
-from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.scenario import AnyScenario
 
 # Each paper's module, which holds `PAPER`.
@@ -27,9 +35,6 @@ _PAPERS = {
     "reflex": "chanlab.pipelines.reproduce.reflex",
     "pfm": "chanlab.pipelines.reproduce.pfm",
 }
-# The MLflow experiment, and the prefix of the datasets made here: under a preset's own name
-# they would replace the version that the user's sweeps run on.
-EXPERIMENT = "reproduce"
 
 
 def paper_names() -> list[str]:
@@ -37,6 +42,7 @@ def paper_names() -> list[str]:
 
 
 def find_paper(name: str) -> Paper:
+    """Raises NotFoundError if the name, in any case, is none of `paper_names`."""
     if name.lower() not in _PAPERS:
         raise NotFoundError(f"unknown paper {name!r}; {suggest(name, _PAPERS)}")
     paper: Paper = import_module(_PAPERS[name.lower()]).PAPER
@@ -44,79 +50,132 @@ def find_paper(name: str) -> Paper:
 
 
 def reproduce(
-    workspace: Workspace, name: str, seconds: float, on_progress: OnProgress = ignore_progress
+    workspace: Workspace,
+    name: str,
+    seconds: float,
+    on_progress: OnProgress = ignore_progress,
+    options: ReproduceOptions = ReproduceOptions(),  # noqa: B008 (frozen)
+    say: Callable[[str], None] = lambda message: None,
 ) -> Reproduction:
-    """`seconds` is for fitting and scoring. Datasets that are missing are simulated first."""
-    paper, name = find_paper(name), name.lower()
-    if not 0 < seconds < math.inf:
-        raise InputError(f"the time must be above zero and finite, not {seconds:g} s")
-    versions = _versions(workspace, paper.scenarios(), on_progress)
-    datasets = Datasets(workspace)
-    data = {key: _open(datasets, version) for key, version in versions.items()}
+    """Fit a paper's models and judge its claims. Datasets that are missing are simulated first.
 
-    from chanlab.platform.tracking import Tracker  # slow to import, so after the checks
-
-    tracker = Tracker(workspace)
-    params = {"paper": name, "budget_seconds": seconds}
-    first = next(iter(versions.values()))
-    run_id = tracker.start_run(EXPERIMENT, name, kind="reproduction", params=params, dataset=first)
-    with tracker.ending(run_id):
-        bench = Bench(data, seconds, on_progress)
-        findings = paper.run(bench)
-        digests = {version.reference: version.digest for version in versions.values()}
-        result = Reproduction(
-            name, paper.title, run_id, seconds, bench.elapsed, digests, bench.fits, findings
+    `seconds` is about what fitting and judging take on one worker, unless `options` give the
+    networks their steps. After an interruption, the same call goes on where it stopped.
+    """
+    paper = find_paper(name)
+    name = name.lower()
+    plan = _plan(paper, seconds, options)
+    resources = options.resources
+    busy = f"another reproduction of {name} is running: wait for it, or stop it"
+    with shared_lock(workspace, f"reproduce-{name}", busy), connect(workspace) as cluster:
+        cluster.capacity(resources.cpus, resources.gpus)
+        data = {
+            key: trial.Data.of(workspace, _subject(workspace, scenario).dataset(on_progress))
+            for key, scenario in plan.scenarios.items()
+        }
+        versions = [own.version for own in data.values()]
+        digests = {version.reference: version.digest for version in versions}
+        params = {
+            "paper": name,
+            "budget_seconds": seconds,
+            "paper_scale": options.paper_scale,
+            "steps": options.steps,
+            "plan": _plan_digest(plan, digests),
+        }
+        tracker = Tracker(workspace)
+        run_id = start_or_resume(
+            tracker, name, "reproduction", params, fresh=options.fresh, dataset=versions[0]
         )
-        held = [claim.held for claim in findings.claims]
-        metrics = {"claims": len(held), "claims_held": sum(held), "seconds": result.seconds}
-        tracker.log_metrics(run_id, metrics)
-        files = {f"figure-{n}.png": _plot(curves) for n, curves in enumerate(findings.curves, 1)}
-        files["reproduction.json"] = json.dumps(result.as_json(), indent=2).encode()
-        tracker.log_files(run_id, {**files, **findings.pictures})
-        for number, fit in enumerate(bench.fits):
-            tracker.log_files(run_id, pack_estimator(bench.models[fit.label]), f"models/{number}")
+        with tracker.ending(run_id):
+            fitter = Fitter(cluster, tracker, run_id, data, options)
+            if fitter.finished:
+                say(f"Continuing: {len(fitter.finished)} of {len(plan.models)} models are fitted.")
+            earlier_seconds = sum(each.fit.seconds for each in fitter.finished.values())
+            started = time.monotonic()
+            fitted = fitter.fit(plan, seconds, on_progress)
+            judge = partial(
+                _judge, paper, data, fitted, seconds, options.paper_scale, resources.device
+            )
+            findings = run_task(cluster, judge, resources.cpus, resources.gpus, on_progress)
+            result = Reproduction(
+                paper=name,
+                title=paper.title,
+                run_id=run_id,
+                budget_seconds=seconds,
+                seconds=earlier_seconds + time.monotonic() - started,
+                datasets=digests,
+                fits=[each.fit for each in fitted],
+                findings=findings,
+                paper_scale=options.paper_scale,
+            )
+            for number, each in enumerate(fitted):
+                tracker.log_files(run_id, each.files, f"models/{number}")
+            log_result(tracker, result)
     return result
 
 
-def _versions(
-    workspace: Workspace, scenarios: Mapping[str, AnyScenario], on_progress: OnProgress
-) -> dict[str, DatasetVersion]:
+def estimate_cost(
+    workspace: Workspace,
+    name: str,
+    seconds: float,
+    on_progress: OnProgress = ignore_progress,
+    options: ReproduceOptions = ReproduceOptions(),  # noqa: B008 (frozen)
+) -> Cost:
+    """What `reproduce` would take with these arguments, from the start. Nothing is stored."""
+    plan = _plan(find_paper(name), seconds, options)
+    resources = options.resources
+    with connect(workspace) as cluster:
+        cluster.capacity(resources.cpus, resources.gpus)
+        measure = partial(measure_cost, plan, seconds, resources.device)
+        return run_task(cluster, measure, resources.cpus, resources.gpus, on_progress)
+
+
+def _plan(paper: Paper, seconds: float, options: ReproduceOptions) -> Plan:
+    if not 0 < seconds < math.inf:
+        raise InputError(f"the time must be above zero and finite, not {seconds:g} s")
+    plan = paper.plan(options.paper_scale)
+    return plan.with_steps(options.steps) if options.steps else plan
+
+
+def _subject(workspace: Workspace, scenario: AnyScenario) -> Subject:
+    """A new dataset gets a prefix, or it would replace the preset's, which the user sweeps."""
+    prefixed = scenario.model_copy(update={"name": f"{EXPERIMENT}-{scenario.name}"})
     known = Datasets(workspace).versions()
-    versions, missing = {}, {}
-    for key, scenario in scenarios.items():
-        own = scenario.model_copy(update={"name": f"{EXPERIMENT}-{scenario.name}"})
-        if same := [version for version in known if version.scenario in (scenario, own)]:
-            versions[key] = same[-1]
-        else:
-            missing[key] = own
-    if missing:
-        with connect(workspace):  # one cluster for all of them
-            for key, scenario in missing.items():
-                versions[key] = generate(workspace, scenario, on_progress)
-    return {key: versions[key] for key in scenarios}
+    same = [version for version in known if version.scenario in (scenario, prefixed)]
+    return Subject(workspace, prefixed, same[-1] if same else None)
 
 
-def _open(datasets: Datasets, version: DatasetVersion) -> Data:
-    shards, scenario = datasets.open(version), version.scenario
-    train, validation, test = parts = [shards.split(scenario, name) for name in SPLITS]
-    rows = np.concatenate([part.rows for part in parts])
-    conditions = np.concatenate([part.conditions for part in parts])
-    whole = ChannelSet(scenario, shards, rows, conditions, test.layouts).take(np.argsort(rows))
-    return Data(scenario, train, validation, test, whole)
+def _plan_digest(plan: Plan, datasets: Mapping[str, str]) -> str:
+    """Of all that decides the models, so that a changed plan or family starts anew."""
+    parts: list[Any] = [datasets]
+    for model in plan.models:
+        budget = (model.share, model.steps, model.same_steps_as)
+        parts.append((model.label, code_digest(model.family), dict(model.settings), budget))
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
-def _plot(curves: Curves) -> bytes:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
-    axes = figure.subplots()
-    for label, line in curves.lines.items():
-        axes.plot(curves.x, line, marker="o", markersize=4, label=label)
-    axes.set(title=curves.title, xlabel=curves.x_label, ylabel=curves.y_label)
-    if curves.logarithmic:
-        axes.set_yscale("log", nonpositive="mask")
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", frameon=False)
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=120)
-    return image.getvalue()
+def _judge(
+    paper: Paper,
+    stored: Mapping[str, trial.Data],
+    fitted: Sequence[Fitted],
+    seconds: float,
+    paper_scale: bool,
+    device: str,
+    send: trial.Send,
+) -> Findings:
+    """Runs on a worker."""
+    data = {
+        key: Data.of(own.split("train"), own.split("validation"), own.split("test"))
+        for key, own in stored.items()
+    }
+    with loaded({each.fit.label: each.files for each in fitted}, device) as models:
+        bench = Bench(
+            data=data,
+            models=models,
+            fits={each.fit.label: each.fit for each in fitted},
+            learning={each.fit.label: each.learning for each in fitted},
+            seconds=seconds,
+            paper_scale=paper_scale,
+            announce=lambda doing: send(Progress(doing, 1.0)),
+        )
+        return paper.judge(bench)

@@ -5,13 +5,17 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 from chanlab.estimators.space import Value
+from chanlab.pipelines.reproduce.claims import Claim
 from chanlab.radio.measures import Errors
 
-FORMAT = 1
+# Of `reproduction.json`. In format 1, `held` went by the figure alone and not by its interval.
+FORMAT = 2
 
 
 @dataclass(frozen=True)
 class Table:
+    """Rows of cells under a title. A cell without a value is None."""
+
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str | int | float | None]]
@@ -30,6 +34,7 @@ class Curves:
 
     @classmethod
     def by_snr(cls, title: str, errors: Mapping[str, Errors]) -> Self:
+        """The NMSE of each label over the SNRs."""
         lines = {label: each.by_snr_db.tolist() for label, each in errors.items()}
         return cls(title, "SNR, dB", next(iter(errors.values())).snr_db, lines)
 
@@ -43,44 +48,9 @@ class Curves:
 
 
 @dataclass(frozen=True)
-class Claim:
-    """A statement holds if our figure lies within the bounds, which are set before the run."""
-
-    statement: str
-    paper: str  # the paper's own figure or words
-    ours: float
-    unit: str = "dB"
-    at_least: float | None = None
-    at_most: float | None = None
-    interval: tuple[float, float] | None = None  # 95%, over test trajectories
-
-    @classmethod
-    def gain(
-        cls,
-        statement: str,
-        paper: str,
-        better: Errors,
-        worse: Errors,
-        *,
-        at_least: float | None = 0.0,
-        at_most: float | None = None,
-    ) -> Self:
-        """By how many dB the one score beats the other, on the same trajectories and noise."""
-        ours = worse.nmse_db - better.nmse_db
-        return cls(statement, paper, ours, "dB", at_least, at_most, worse.difference_db(better))
-
-    def __post_init__(self) -> None:
-        if self.at_least is None and self.at_most is None:
-            raise ValueError(f"{self.statement!r} could never fail: give at_least or at_most")
-
-    @property
-    def held(self) -> bool:
-        high_enough = self.at_least is None or self.ours >= self.at_least
-        return bool(high_enough and (self.at_most is None or self.ours <= self.at_most))
-
-
-@dataclass(frozen=True)
 class Findings:
+    """What judging a paper gives."""
+
     claims: Sequence[Claim]
     curves: Sequence[Curves] = ()
     tables: Sequence[Table] = ()
@@ -97,10 +67,23 @@ class Fit:
     parameters: int
     seconds: float
     steps: int | None  # None where the fit is not iterative
+    latency_ms: float | None = None  # of one slot on one CPU thread, from a few calls
+    run_id: str | None = None  # of the fit's own MLflow run
+
+
+@dataclass(frozen=True)
+class LearningCurve:
+    """A network's checkpoints. Each loss is the mean over the steps since the one before."""
+
+    steps: Sequence[int]
+    train_loss: Sequence[float]
+    validation_nmse_db: Sequence[float]
 
 
 @dataclass(frozen=True)
 class Reproduction:
+    """The result of one `chanlab reproduce`."""
+
     paper: str
     title: str
     run_id: str
@@ -109,11 +92,12 @@ class Reproduction:
     datasets: Mapping[str, str]  # the digest of each NAME@VERSION
     fits: Sequence[Fit]
     findings: Findings
+    paper_scale: bool = False
 
     def as_json(self) -> dict[str, Any]:
+        """As `--json` prints it and `reproduction.json` stores it."""
         fields = asdict(self)
         findings = fields.pop("findings")
         findings["pictures"] = list(self.findings.pictures)
-        for claim, entry in zip(self.findings.claims, findings["claims"], strict=True):
-            entry["held"] = claim.held
+        findings["claims"] = [claim.as_json() for claim in self.findings.claims]
         return {"format": FORMAT, **fields, **findings}

@@ -1,23 +1,36 @@
-"""Load a reproduction's models, run its paper's link, and record the result."""
+"""Load a reproduction's models, run its paper's link on a worker, and record the result."""
 
 import json
+import time
+from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib import import_module
-from time import perf_counter
+from typing import Any
 
 from chanlab.errors import InputError, NotFoundError
 from chanlab.pipelines.generate import OnProgress, ignore_progress
 from chanlab.pipelines.link.options import check_count
-from chanlab.pipelines.reproduce.driver import EXPERIMENT, find_paper
+from chanlab.pipelines.reproduce.driver import find_paper
+from chanlab.pipelines.reproduce.links import progress
 from chanlab.pipelines.reproduce.links.findings import LinkBench, LinkFindings, plot, tables
+from chanlab.pipelines.reproduce.options import ReproduceOptions
+from chanlab.pipelines.reproduce.records import EXPERIMENT, RESULT_FILE, log_result, start_or_resume
 from chanlab.pipelines.reproduce.results import FORMAT, Findings, Fit, Reproduction
-from chanlab.platform.files import unpack_estimator
-from chanlab.platform.tracking import Tracker
+from chanlab.pipelines.reproduce.tasks import Progress, loaded, run_task
+from chanlab.pipelines.trial import Send
+from chanlab.platform.cluster import connect
+from chanlab.platform.files import Files
+from chanlab.platform.locks import shared_lock
+from chanlab.platform.tracking import Tracker, code_version
 from chanlab.platform.workspace import Workspace
+from chanlab.simulators.link.rates import Curve
 
-# Each paper's default number of blocks. Its module holds `run` and the `LABELS` of its models.
+# Each paper's default number of blocks. Its module holds `run`, the `LABELS` of the models that
+# it needs, and perhaps the `OPTIONAL_LABELS` of those that an earlier release did not fit.
 _BLOCKS = {"graphnet": 100, "pfm": 400, "reflex": 240}
 _PAPERS_USERS = 12
-_FILE = "reproduction.json"
+# ReFLEX sends 1,000 slots of 12 users. The other papers give no number, and get as many.
+_BLOCKS_AT_PAPER_SCALE = 12_000
 
 
 def reproduce_link(
@@ -26,58 +39,117 @@ def reproduce_link(
     blocks: int | None = None,
     users: int | None = None,
     on_progress: OnProgress = ignore_progress,
+    options: ReproduceOptions = ReproduceOptions(),  # noqa: B008 (frozen)
 ) -> Reproduction:
-    """The link of a paper on the models of its last reproduction. Nothing is trained."""
-    paper, name = find_paper(name), name.lower()
+    """The link of a paper on the models of its last reproduction. Nothing is trained.
+
+    `blocks` is the most at one SNR. After an interruption, the same call keeps the finished curves.
+    """
+    paper = find_paper(name)
+    name = name.lower()
+    _check(name, blocks, users)
+    tracker = Tracker(workspace)
+    source_id = _last_reproduction(tracker, name, options.paper_scale)
+    source = json.loads(tracker.read_files(source_id, "")[RESULT_FILE])
+    fits = _fits_for_link(name, source)
+    files = {fit.label: tracker.read_files(source_id, f"models/{n}") for n, fit in fits.items()}
+    blocks = blocks or (_BLOCKS_AT_PAPER_SCALE if options.paper_scale else _BLOCKS[name])
+    users = users or _PAPERS_USERS
+    params = {"paper": name, "blocks": blocks, "models_of": source_id, "code": code_version()}
+    if name == "reflex":
+        params["users"] = users
+
+    resources = options.resources
+    busy = f"another link of {name} is running: wait for it, or stop it"
+    with shared_lock(workspace, f"reproduce-{name}-link", busy), connect(workspace) as cluster:
+        cluster.capacity(resources.cpus, resources.gpus)
+        run_id = start_or_resume(
+            tracker,
+            f"{name} link",
+            "reproduction-link",
+            params,
+            fresh=options.fresh,
+            parent=source_id,
+        )
+        with tracker.ending(run_id):
+            started = time.monotonic()
+            traced = progress.load(tracker, run_id)
+            link = partial(_run, name, files, blocks, users, traced, resources.device)
+            store = partial(progress.store, tracker, run_id)
+            found = run_task(cluster, link, resources.cpus, resources.gpus, on_progress, store)
+            result = Reproduction(
+                paper=name,
+                title=paper.title,
+                run_id=run_id,
+                budget_seconds=source["budget_seconds"],
+                seconds=time.monotonic() - started,
+                datasets=source["datasets"],
+                fits=list(fits.values()),
+                findings=_as_findings(found),
+                paper_scale=source.get("paper_scale", False),
+            )
+            log_result(tracker, result)
+    return result
+
+
+def _check(name: str, blocks: int | None, users: int | None) -> None:
     if name not in _BLOCKS:
         raise InputError(f"the {name} paper has no coded link; {', '.join(_BLOCKS)} have one")
     if users is not None and not (name == "reflex" and 1 <= users <= _PAPERS_USERS):
         raise InputError(f"users is {users}: only reflex has several, from 1 to {_PAPERS_USERS}")
     check_count("blocks", blocks)
-    blocks = blocks or _BLOCKS[name]
-    tracker = Tracker(workspace)
-    source = _last_reproduction(tracker, name)
-    artifacts = tracker.read_files(source, "")
-    earlier = json.loads(artifacts[_FILE])
-    module = import_module(f"{__package__}.{name}")
-    fits = {n: Fit(**fit) for n, fit in enumerate(earlier["fits"]) if fit["label"] in module.LABELS}
-    if earlier["format"] != FORMAT or len(fits) < len(module.LABELS):
-        raise InputError(f"another version of chanlab made run {source}: reproduce {name} again")
-    models = {
-        fit.label: unpack_estimator(tracker.read_files(source, f"models/{number}"))
-        for number, fit in fits.items()
-    }
-
-    bench = LinkBench(models, blocks, users or _PAPERS_USERS, on_progress)
-    params = {"paper": name, "blocks": blocks} | (
-        {"users": bench.users} if name == "reflex" else {}
-    )
-    run_id = tracker.start_run(
-        EXPERIMENT, f"{name} link", kind="reproduction-link", params=params, parent=source
-    )
-    with tracker.ending(run_id):
-        started = perf_counter()
-        found: LinkFindings = module.run(bench)
-        comparisons = list(found.comparisons.items())
-        result = Reproduction(
-            paper=name,
-            title=paper.title,
-            run_id=run_id,
-            budget_seconds=earlier["budget_seconds"],
-            seconds=perf_counter() - started,
-            datasets=earlier["datasets"],
-            fits=list(fits.values()),
-            findings=Findings(found.claims, tables=[t for c in comparisons for t in tables(*c)]),
-        )
-        held = [claim.held for claim in found.claims]
-        tracker.log_metrics(run_id, {"claims": len(held), "claims_held": sum(held)})
-        files = {f"figure-{n}.png": plot(*each) for n, each in enumerate(comparisons, 1)}
-        tracker.log_files(run_id, files | {_FILE: json.dumps(result.as_json(), indent=2).encode()})
-    return result
 
 
-def _last_reproduction(tracker: Tracker, name: str) -> str:
+def _last_reproduction(tracker: Tracker, name: str, paper_scale: bool) -> str:
+    """Of any scale, unless that of the paper is asked for."""
     for run in tracker.runs(EXPERIMENT, "reproduction", "FINISHED"):
-        if run.data.params["paper"] == name:
+        params = run.data.params
+        large_enough = not paper_scale or params.get("paper_scale") == "True"
+        if params["paper"] == name and large_enough:
             return str(run.info.run_id)
-    raise NotFoundError(f"the link needs the paper's models: run `chanlab reproduce {name}` first")
+    command = f"chanlab reproduce {name} --paper" if paper_scale else f"chanlab reproduce {name}"
+    raise NotFoundError(f"the link needs the paper's models: run `{command}` first")
+
+
+def _fits_for_link(name: str, source: Mapping[str, Any]) -> dict[int, Fit]:
+    """By their numbers in the stored reproduction."""
+    module = import_module(f"{__package__}.{name}")
+    labels = [fit["label"] for fit in source["fits"]]
+    if source["format"] > FORMAT or not set(module.LABELS) <= set(labels):
+        raise InputError(
+            f"another version of chanlab made run {source['run_id']}: reproduce {name} again"
+        )
+    wanted = {*module.LABELS, *getattr(module, "OPTIONAL_LABELS", ())}
+    return {n: Fit(**fit) for n, fit in enumerate(source["fits"]) if fit["label"] in wanted}
+
+
+def _run(
+    name: str,
+    files: Mapping[str, Files],
+    blocks: int,
+    users: int,
+    traced: Sequence[Curve],
+    device: str,
+    send: Send,
+) -> LinkFindings:
+    """Runs on a worker."""
+    with loaded(files, device) as models:
+        bench = LinkBench(
+            models,
+            blocks,
+            users,
+            on_progress=lambda doing, done: send(Progress(doing, done)),
+            traced_earlier=traced,
+            on_traced=lambda number, curve: send(progress.Traced(number, curve)),
+        )
+        found: LinkFindings = import_module(f"{__package__}.{name}").run(bench)
+    return found
+
+
+def _as_findings(found: LinkFindings) -> Findings:
+    all_tables = []
+    pictures = {}
+    for number, (title, curves) in enumerate(found.comparisons.items(), 1):
+        all_tables += tables(title, curves)
+        pictures[f"figure-{number}.png"] = plot(title, curves)
+    return Findings(found.claims, tables=all_tables, pictures=pictures)
