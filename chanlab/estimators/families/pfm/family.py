@@ -170,6 +170,10 @@ class Pfm(Vit):
         """Equation 15."""
         return example.error(to_channel(self.network.forecast(self.training_history(example))))
 
+    def loss(self, example: Example) -> Tensor:
+        """That of phase 1, in which all weights learn."""
+        return self.phase1_loss(example)
+
     def phase1_loss(self, example: Example) -> Tensor:
         """Equation 16 plus the auxiliary loss, equation 17."""
         features, tokens, fusion_loss = self._fused(example)
