@@ -1,192 +1,279 @@
-"""Figures 6 to 10 and 12 of the foundation-model paper."""
+"""The foundation-model paper's results: Figures 5 to 10 and 12 to 14, and Table II.
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+`pfm_plan` says what is fitted. Figure 5 is in `pfm_forecast`, and Figure 11 in `links.pfm`.
+"""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from chanlab.estimators.base import AnyEstimator
 from chanlab.estimators.families.cnn import Cnn
-from chanlab.estimators.families.lmmse import Lmmse
 from chanlab.estimators.families.pfm import Pfm
 from chanlab.estimators.families.vit import Vit
-from chanlab.estimators.space import Value
-from chanlab.pipelines.reproduce.bench import Bench, Data, Paper, variant
-from chanlab.pipelines.reproduce.results import Claim, Curves, Findings, Table
-from chanlab.radio.arrays import Conditions
+from chanlab.pipelines.reproduce import pfm_forecast, pfm_plan
+from chanlab.pipelines.reproduce.bench import Bench
+from chanlab.pipelines.reproduce.claims import OUR_TARGET, Claim, at_snr
+from chanlab.pipelines.reproduce.paper import Paper
+from chanlab.pipelines.reproduce.pfm_forecast import LATER_SLOTS
+from chanlab.pipelines.reproduce.pfm_plan import JOINT, PATTERNS, UNSEEN
+from chanlab.pipelines.reproduce.results import Curves, Findings, Table
+from chanlab.pipelines.timing import time_in_turns
+from chanlab.radio.arrays import Index, Real
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.measures import Errors
-from chanlab.radio.scenario import AnyScenario
-from chanlab.radio.scenario_file import load_scenario
 
-Scores = Mapping[str, Errors]
+Scores = Mapping[str, Errors]  # by a model's name
 
 _BASELINES = ("lmmse", "cnn", "vit")
-_JOINT = "joint lmmse"  # not in the paper: a linear filter that also uses past slots and antennas
-_ABLATIONS = {"pfm without phase 1": "phase1_share", "pfm without phase 2": "phase2_share"}
-# The paper's baseline has residual blocks alone.
-_PLAIN_CNN: Mapping[str, Value] = {"lmmse_form": "time-frequency", "adaptive": False, "blocks": 2}
-_SHARES = {"2P": 0.125, "4P": 0.09}  # of the time, for each network
-# Figure 7.
-_SPEED_KMH, _SNR_DB = 90, 15
-_LATER = slice(1, None)  # the slots that have a history
-# Figures 8 to 10: the pilots, the paper's words, and the gain in dB that they promise.
-_ZERO_SHOT = {
-    "150 km/h": ("4P", "over 2 dB", 2),
-    "16 antennas": ("2P", "over 4 dB", 4),
-    "TDL-D": ("2P", "better", 0),
-}
-_OUR_TARGET = "no figure; chanlab's target"
+_COMPARED = (*_BASELINES, "pfm")
+# The conditions of Figure 7.
+_SPEED_KMH = 90
+_SNR_DB = 15
+# How the paper's words are read.
+_NOTABLE_DB = 0.3
+_SUBSTANTIAL_DB = 1.0
+_THE_SAME_DB = 0.5
+# Table II: milliseconds for a slot on a GPU, and millions of parameters.
+_TABLE_II = {"lmmse": (0.43, None), "cnn": (0.52, 1.04), "vit": (0.83, 3.13), "pfm": (2.81, 24.0)}
+_TIMING_SHARE = 0.001  # of the reproduction's time, for each model
 
 
-def scenarios() -> dict[str, AnyScenario]:
-    two, four = load_scenario("miso-2p"), load_scenario("miso-4p")
-    line_of_sight = {"profiles": ["TDL-D"], "delay_spread_ns": 30}
-    return {
-        "2P": two,
-        "150 km/h": variant(four, "pfm-150kmh", channel={"speed_kmh": 150}, **_fresh(two, 1, 40)),
-        "16 antennas": variant(two, "pfm-16-antennas", antennas=16, **_fresh(two, 2, 30)),
-        "TDL-D": variant(two, "pfm-tdl-d", channel=line_of_sight, **_fresh(two, 3, 40)),
+def judge(bench: Bench) -> Findings:
+    """Score the fitted models, and give the findings in the paper's order."""
+    two = bench.data["2P"].test
+    tests = {"2P": two, "4P": pfm_plan.with_four_pilots(two)}
+    errors = {
+        pilots: bench.score(_models(bench, (*_COMPARED, JOINT), pilots), tests[pilots])
+        for pilots in PATTERNS
     }
-
-
-def _fresh(trained: AnyScenario, number: int, trajectories: int) -> dict[str, int]:
-    return {"seed": trained.seed + number, "trajectories": trajectories}
-
-
-def run(bench: Bench) -> Findings:
-    two = bench.data["2P"]
-    data = {"2P": two, "4P": _with_four_pilots(two)}
-    models = {pilots: _fit_all(bench, pilots, data[pilots]) for pilots in data}
-    ablated = {
-        label: bench.fit(f"{label}, 2P", Pfm(two.scenario, {phase: 0.0}), two, _SHARES["2P"])
-        for label, phase in _ABLATIONS.items()
-    }
-    errors = {pilots: bench.score(models[pilots], data[pilots].test) for pilots in data}
-    ablation = {"pfm": errors["2P"]["pfm"]} | bench.score(ablated, two.test)
     unseen = {
-        key: bench.score(
-            {name: models[pilots][name] for name in (*_BASELINES, "pfm")}, bench.data[key].whole
-        )
-        for key, (pilots, _, _) in _ZERO_SHOT.items()
+        key: bench.score(_models(bench, _COMPARED, condition.pilots), bench.data[key].whole)
+        for key, condition in UNSEEN.items()
     }
-    by_speed = {pilots: _by_speed(errors[pilots], two.test.conditions) for pilots in data}
-    moderate = {
-        f"{label}, {pilots}": _at_snr(each, _SNR_DB)
-        for pilots in data
-        for label, each in by_speed[pilots][_SPEED_KMH].items()
-    }
-    claims = [
-        *(claim for pilots in data for claim in _gains(pilots, errors[pilots], by_speed[pilots])),
-        *_slot_claims(errors["2P"], moderate),
-        *_zero_shot_claims(unseen),
-        *_ablation_claims(ablation),
+    speeds = two.conditions["speed_kmh"]
+    parts = [
+        pfm_forecast.judge(bench),
+        *(_by_speed(pilots, errors[pilots], speeds) for pilots in PATTERNS),
+        _over_slots(errors, speeds),
+        _both_patterns(bench, errors, tests),
+        _zero_shot(unseen),
+        _ablations(bench, errors["2P"]["pfm"], unseen["TDL-D"]["pfm"]),
+        Findings([], tables=[*_summary(bench, errors), _complexity(bench, two)]),
     ]
-    curves = [
-        *(Curves.by_snr(f"{pilots}, all speeds", errors[pilots]) for pilots in data),
-        *(
-            Curves.by_snr(f"{pilots}, {speed:g} km/h", scores)
-            for pilots in data
-            for speed, scores in by_speed[pilots].items()
-        ),
-        _by_slot("2P, all speeds and SNRs", errors["2P"]),
-        _by_slot(f"{_SPEED_KMH} km/h, {_SNR_DB} dB SNR", moderate),
-        *(Curves.by_snr(f"Zero-shot: {key}, {_ZERO_SHOT[key][0]}", unseen[key]) for key in unseen),
-        Curves.by_snr("Training phases, 2P", ablation),
-    ]
-    rows = [
-        (label, each.nmse_db, errors["4P"][label].nmse_db) for label, each in errors["2P"].items()
-    ]
-    return Findings(claims, curves, [Table("Score on the test split, dB", ["model", *data], rows)])
+    return Findings(
+        claims=[claim for part in parts for claim in part.claims],
+        curves=[curves for part in parts for curves in part.curves],
+        tables=[table for part in parts for table in part.tables],
+    )
 
 
-def _with_four_pilots(two: Data) -> Data:
-    """The same trajectories, so that the two patterns are compared in pairs."""
-    pilots = load_scenario("miso-4p").model_dump(mode="json")["pilots"]
-    scenario = variant(two.scenario, "miso-4p", pilots=pilots)
-
-    def seen(channels: ChannelSet) -> ChannelSet:
-        return replace(channels, scenario=scenario, layouts=scenario.training_layouts)
-
-    return Data(scenario, *map(seen, (two.train, two.validation, two.test, two.whole)))
+def _models(bench: Bench, names: Sequence[str], pilots: str) -> dict[str, AnyEstimator]:
+    return {name: bench.models[f"{name}, {pilots}"] for name in names}
 
 
-def _fit_all(bench: Bench, pilots: str, data: Data) -> dict[str, AnyEstimator]:
-    scenario, share = data.scenario, _SHARES[pilots]
-    plan: list[tuple[str, AnyEstimator, float]] = [
-        ("lmmse", Lmmse(scenario, {"form": "time-frequency"}), 0.0),
-        ("cnn", Cnn(scenario, _PLAIN_CNN), share),
-        ("vit", Vit(scenario), share),
-        ("pfm", Pfm(scenario), share),
-        (_JOINT, Lmmse(scenario), 0.0),
-    ]
-    return {name: bench.fit(f"{name}, {pilots}", model, data, part) for name, model, part in plan}
+def _by_speed(pilots: str, errors: Scores, speeds: Real) -> Findings:
+    """Figure 6, for one pilot pattern. `speeds` has each test trajectory's."""
+    title = f"Fig. 6, {pilots}"
 
+    def least_gain_db(trajectories: Index) -> float:
+        gains = []
+        for speed in np.unique(speeds[trajectories]):
+            own = _take(errors, trajectories[speeds[trajectories] == speed])
+            gains += [own[other].by_snr_db - own["pfm"].by_snr_db for other in _BASELINES]
+        return float(np.min(gains))
 
-def _gains(pilots: str, errors: Scores, by_speed: Mapping[float, Scores]) -> Iterator[Claim]:
+    claims = []
     for other in _BASELINES:
-        statement = f"{pilots}: pfm beats {other}"
-        yield Claim.gain(statement, "by 1 to 5 dB", errors["pfm"], errors[other], at_least=1)
-    least = min(
-        float((scores[other].by_snr_db - scores["pfm"].by_snr_db).min())
-        for scores in by_speed.values()
-        for other in _BASELINES
-    )
-    statement = f"{pilots}: least gain over any of them, at any speed and SNR"
-    yield Claim(statement, "at least 1 dB", least, at_least=1)
+        statement = f"{title}: pfm beats {other}"
+        claims.append(Claim.gain(statement, "1 to 5 dB", errors["pfm"], errors[other], at_least=1))
+    statement = f"{title}: least gain over any of them, at any speed and SNR"
+    claims.append(Claim.resampled(statement, "1 dB", least_gain_db, len(speeds), at_least=1))
+    statement = f"{pilots}: pfm beats {JOINT}"
+    claims.append(Claim.gain(statement, OUR_TARGET, errors["pfm"], errors[JOINT]))
+
+    curves = [Curves.by_snr(f"{title}, all speeds", errors)]
+    for speed in np.unique(speeds):
+        own = _take(errors, np.flatnonzero(speeds == speed))
+        curves.append(Curves.by_snr(f"{title}, {speed:g} km/h", own))
+    return Findings(claims, curves)
 
 
-def _slot_claims(errors: Scores, moderate: Scores) -> Iterator[Claim]:
-    pair = (errors[name].take(slots=_LATER) for name in ("pfm", "vit"))
-    yield Claim.gain("2P: pfm beats vit from the second slot on", _OUR_TARGET, *pair, at_least=1)
-    statement = "2P: drift of pfm from slots 2-4 to the last three"
-    yield Claim(statement, "stable", _drift_db(errors["pfm"], errors["lmmse"]), at_most=0.5)
-    statement = f"{_SPEED_KMH} km/h, {_SNR_DB} dB: pfm with 2P against lmmse with 4P"
-    pair = (moderate[name].take(slots=_LATER) for name in ("pfm, 2P", "lmmse, 4P"))
-    yield Claim.gain(statement, "virtually the same", *pair, at_least=-0.5)
-
-
-def _drift_db(recursive: Errors, memoryless: Errors) -> float:
-    """The lead lost over the slots. The reference takes out that some slots fade harder."""
-    lead = memoryless.by_slot_db - recursive.by_slot_db
-    return float(lead[1:4].mean() - lead[-3:].mean())
-
-
-def _zero_shot_claims(unseen: Mapping[str, Scores]) -> Iterator[Claim]:
-    for key, (pilots, words, promised) in _ZERO_SHOT.items():
-        scores = unseen[key]
-        best = min((scores[name] for name in _BASELINES), key=lambda each: each.nmse_db)
-        statement = f"Zero-shot, {key}, {pilots}: pfm beats the best baseline"
-        yield Claim.gain(statement, words, scores["pfm"], best, at_least=promised)
-
-
-def _ablation_claims(ablation: Scores) -> Iterator[Claim]:
-    for label in _ABLATIONS:
-        pair = ablation["pfm"], ablation[label]
-        yield Claim.gain(f"pfm beats {label}", "a notable drop", *pair, at_least=0.3)
-    without_first, without_second = (ablation[label] for label in _ABLATIONS)
-    yield Claim.gain(
-        "Phase 2 matters more than phase 1", "more", without_first, without_second, at_least=0.1
-    )
-
-
-def _by_speed(errors: Scores, conditions: Conditions) -> dict[float, Scores]:
-    speeds = conditions["speed_kmh"]
-    return {
-        speed: {label: each.take(np.flatnonzero(speeds == speed)) for label, each in errors.items()}
-        for speed in np.unique(speeds).tolist()
+def _over_slots(errors: Mapping[str, Scores], speeds: Real) -> Findings:
+    """Figure 7: each slot of a trajectory, at one speed and SNR."""
+    chosen = np.flatnonzero(speeds == _SPEED_KMH)
+    moderate = {
+        f"{name}, {pilots}": at_snr(each.take(chosen), [_SNR_DB])
+        for pilots in PATTERNS
+        for name, each in errors[pilots].items()
     }
 
+    def lead_db(trajectories: Index) -> Real:
+        """Over LMMSE in each slot, which takes out that some slots fade harder."""
+        memoryless = moderate["lmmse, 2P"].take(trajectories)
+        recursive = moderate["pfm, 2P"].take(trajectories)
+        return memoryless.by_slot_db - recursive.by_slot_db
 
-def _at_snr(errors: Errors, snr_db: float) -> Errors:
-    return Errors((snr_db,), errors.error[[errors.snr_db.index(snr_db)]], errors.power)
+    claims = [
+        Claim.resampled(
+            "Fig. 7: later slots of pfm beat its first",
+            "clearly",
+            lambda trajectories: history_gain_db(lead_db(trajectories)),
+            len(chosen),
+            at_least=_NOTABLE_DB,
+        ),
+        Claim.resampled(
+            "Fig. 7: loss of pfm from slots 2-4 to the last three",
+            "stable",
+            lambda trajectories: drift_db(lead_db(trajectories)),
+            len(chosen),
+            at_most=_THE_SAME_DB,
+        ),
+        Claim.gain(
+            "Fig. 7: pfm with 2P against lmmse with 4P",
+            "virtually the same",
+            moderate["pfm, 2P"].take(slots=LATER_SLOTS),
+            moderate["lmmse, 4P"].take(slots=LATER_SLOTS),
+            at_least=-_THE_SAME_DB,
+        ),
+    ]
+    lines = {label: each.by_slot_db.tolist() for label, each in moderate.items()}
+    slots = list(range(1, len(lines["pfm, 2P"]) + 1))
+    title = f"Fig. 7, {_SPEED_KMH} km/h, {_SNR_DB} dB SNR"
+    return Findings(claims, [Curves(title, "slot", slots, lines)])
 
 
-def _by_slot(title: str, errors: Scores) -> Curves:
-    lines = {label: each.by_slot_db.tolist() for label, each in errors.items()}
-    return Curves(title, "slot", list(range(1, len(next(iter(lines.values()))) + 1)), lines)
+def history_gain_db(lead_db: Real) -> float:
+    """By how much a lead, [slot], is larger in the later slots than in the first."""
+    return float(lead_db[LATER_SLOTS].mean() - lead_db[0])
+
+
+def drift_db(lead_db: Real) -> float:
+    """How much of a lead, [slot], is lost from slots 2 to 4 to the last three."""
+    return float(lead_db[1:4].mean() - lead_db[-3:].mean())
+
+
+def _both_patterns(
+    bench: Bench, errors: Mapping[str, Scores], tests: Mapping[str, ChannelSet]
+) -> Findings:
+    """Section III-E: one model for both patterns, beside each pattern's own."""
+    label = pfm_plan.BOTH_PATTERNS
+    claims = []
+    lines = {}
+    for pilots in PATTERNS:
+        own = _at_few_snrs(errors[pilots]["pfm"])
+        shared = bench.score({label: bench.models[label]}, tests[pilots], own.snr_db)[label]
+        baseline = _at_few_snrs(errors[pilots]["lmmse"])
+        title = f"One pfm for both patterns, on {pilots}"
+        claims += [
+            Claim.gain(f"{title}: beats lmmse", "1 to 5 dB", shared, baseline, at_least=1),
+            Claim.gain(
+                f"{title}: against its own", OUR_TARGET, shared, own, at_least=-_THE_SAME_DB
+            ),
+        ]
+        lines[f"pfm, {pilots}"] = own
+        lines[f"{label}, {pilots}"] = shared
+    return Findings(claims, [Curves.by_snr("One model for both pilot patterns", lines)])
+
+
+def _zero_shot(unseen: Mapping[str, Scores]) -> Findings:
+    """Figures 8 to 10, and other numbers of RB."""
+    claims = []
+    curves = []
+    for key, condition in UNSEEN.items():
+        errors = unseen[key]
+        best = min((errors[name] for name in _BASELINES), key=lambda each: each.nmse_db)
+        title = f"{condition.figure}, zero-shot on {key}, {condition.pilots}"
+        statement = f"{title}: pfm beats the best baseline"
+        promised = condition.promised_db
+        claims.append(
+            Claim.gain(statement, condition.words, errors["pfm"], best, at_least=promised)
+        )
+        curves.append(Curves.by_snr(title, errors))
+    return Findings(claims, curves)
+
+
+def _ablations(bench: Bench, whole: Errors, whole_on_tdl_d: Errors) -> Findings:
+    """Figures 12 to 14, with 2P. The arguments are the errors of `pfm` as it is."""
+    figures = {
+        "Fig. 12": (pfm_plan.WITHOUT_PHASE_1, pfm_plan.WITHOUT_PHASE_2),
+        "Fig. 13": (pfm_plan.DNN,),
+        "Fig. 14": (pfm_plan.WITHOUT_NORM, pfm_plan.FIXED_NORM),
+    }
+    whole = _at_few_snrs(whole)
+    errors = {"pfm": whole}
+    curves = []
+    for figure, labels in figures.items():
+        models = {label: bench.models[label] for label in labels}
+        own = bench.score(models, bench.data["2P"].test, whole.snr_db)
+        curves.append(Curves.by_snr(figure, {"pfm": whole, **own}))
+        errors |= own
+    dnn = pfm_plan.DNN
+    on_tdl_d = {"pfm": _at_few_snrs(whole_on_tdl_d)}
+    on_tdl_d |= bench.score({dnn: bench.models[dnn]}, bench.data["TDL-D"].whole, whole.snr_db)
+    curves.append(Curves.by_snr("Fig. 13, TDL-D", on_tdl_d))
+
+    def beats(where: str, among: Scores, label: str, words: str, at_least: float) -> Claim:
+        statement = f"{where}: pfm beats {label}"
+        return Claim.gain(statement, words, among["pfm"], among[label], at_least=at_least)
+
+    claims = [
+        beats("Fig. 12", errors, pfm_plan.WITHOUT_PHASE_1, "notably", _NOTABLE_DB),
+        beats("Fig. 12", errors, pfm_plan.WITHOUT_PHASE_2, "notably", _NOTABLE_DB),
+        Claim.gain(
+            "Fig. 12: phase 2 matters more than phase 1",
+            "more",
+            errors[pfm_plan.WITHOUT_PHASE_1],
+            errors[pfm_plan.WITHOUT_PHASE_2],
+        ),
+        beats("Fig. 13", errors, dnn, "substantially", _SUBSTANTIAL_DB),
+        beats("Fig. 13, TDL-D", on_tdl_d, dnn, "substantially", _SUBSTANTIAL_DB),
+        beats("Fig. 14", errors, pfm_plan.WITHOUT_NORM, "significantly", _NOTABLE_DB),
+        beats("Fig. 14", errors, pfm_plan.FIXED_NORM, "comparable or better", -_NOTABLE_DB),
+    ]
+    return Findings(claims, curves)
+
+
+def _summary(bench: Bench, errors: Mapping[str, Scores]) -> list[Table]:
+    """The scores, and where the backbone of the estimators started."""
+    scores = [
+        [name, *(errors[pilots][name].nmse_db for pilots in PATTERNS)] for name in errors["2P"]
+    ]
+    start = bench.fits["pfm, 2P"].settings["checkpoint"] or "random weights"
+    return [
+        Table("Score on the test split, dB", ["model", *PATTERNS], scores),
+        Table("Figs. 6 to 14", ["model", "its backbone starts from"], [["pfm", str(start)]]),
+    ]
+
+
+def _complexity(bench: Bench, test: ChannelSet) -> Table:
+    """Table II. Time does not depend on the weights, so the paper's sizes are timed untrained."""
+    bench.announce("Timing the models")
+    models = [(name, "as fitted", bench.models[f"{name}, 2P"]) for name in _COMPARED]
+    if not bench.paper_scale:
+        scenario = bench.data["2P"].scenario
+        for family in (Cnn, Vit, Pfm):
+            untrained = family(scenario, family.paper)
+            models.append((family.name, "the paper's", untrained))
+    seconds = _TIMING_SHARE * bench.seconds
+    latencies = time_in_turns([model for _, _, model in models], test, seconds)
+    rows = [
+        [name, size, latency.latency_ms, model.parameters / 1e6, *_TABLE_II[name]]
+        for (name, size, model), latency in zip(models, latencies, strict=True)
+    ]
+    columns = ["model", "size", "ms a slot", "M parameters", "paper: ms on a GPU", "paper: M"]
+    return Table("Table II: latency and parameters", columns, rows)
+
+
+def _take(errors: Scores, trajectories: Index) -> Scores:
+    return {name: each.take(trajectories) for name, each in errors.items()}
+
+
+def _at_few_snrs(errors: Errors) -> Errors:
+    """Every other SNR, which is where the variants of `pfm` are scored."""
+    return at_snr(errors, errors.snr_db[::2])
 
 
 PAPER = Paper(
-    "Reducing Pilots in Channel Estimation With Predictive Foundation Models", scenarios, run
+    "Reducing Pilots in Channel Estimation With Predictive Foundation Models", pfm_plan.plan, judge
 )
