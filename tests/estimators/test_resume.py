@@ -62,7 +62,7 @@ def test_a_continued_fit_has_the_weights_of_an_unbroken_one(name, settings, cuts
         continued, later = fit(name, settings, steps=10, resume=states[cut])
         assert len(later) == 9 - cut
         assert_same(continued, unbroken)
-    monkeypatch.setattr(batches, "draws_ahead", lambda device: True)
+    monkeypatch.setattr(batches, "prefetches", lambda device: True)
     ahead, states = fit(name, settings, steps=10)
     assert_same(ahead, unbroken)
     assert_same(fit(name, settings, steps=10, resume=states[cuts[0]])[0], unbroken)

@@ -18,7 +18,7 @@ from chanlab.estimators.families.delaynet.receiver import Answer, DelayReceiver
 from chanlab.estimators.families.delaynet.weights import kernel_weights
 from chanlab.estimators.kernel.binding import Kernel, KernelModel
 from chanlab.estimators.kernel.estimator import CompiledEstimator
-from chanlab.estimators.neural import Example, Inputs, NeuralEstimator, NeuralSettings, Trainer
+from chanlab.estimators.neural import Example, Inputs, NeuralEstimator, NeuralSettings
 from chanlab.estimators.space import Choice, FloatRange, IntRange, SearchSpace
 from chanlab.estimators.stages.arrays import squared
 from chanlab.estimators.stages.usual import UsualOffsets
@@ -75,10 +75,8 @@ class DelayNet(CompiledEstimator, NeuralEstimator):
         if usual := UsualOffsets.of(train):
             self.network.error_variance.turn_var.fill_(usual.change**2)
 
-    def teach(self, trainer: Trainer) -> None:
-        settings = self.settings
-        lessons = Lessons(trainer.train, trainer.rng, settings.batch_size, settings.random_share)
-        trainer.run(self.loss, draw=lambda: self.example(lessons.draw()))
+    def draw_example(self, train: ChannelSet, rng: np.random.Generator, size: int) -> Example:
+        return self.example(Lessons(train, rng, size, self.settings.random_share).draw())
 
     def forward(self, inputs: Inputs) -> Tensor:
         pilots = torch.view_as_complex(inputs.pilots)
