@@ -8,15 +8,26 @@ import torch
 from torch import Tensor, nn
 
 _HIDDEN = 32
-_FLOOR = 1e-4  # a power that keeps the logarithm of a silent slot finite
-_LAGS = 4  # at which the change over time is measured, up to half the window
-_SUBCARRIER_STEPS = (4, 12, 30)  # to the taps over frequency, either way
-_TIME_GAIN = 0.25  # that kernel has many taps, whose training steps add up
-_ANTENNA, _SYMBOL, _SUBCARRIER = 2, 3, 4
+_POWER_FLOOR = 1e-4  # keeps the logarithm of a silent slot finite
+_LAGS = 4  # the change over time is measured at so many lags, up to half the window
+_SUBCARRIER_STEPS = (4, 12, 30)  # the distances of the taps over frequency, on either side
+_TIME_GAIN = 0.25  # the kernel over time has many taps, whose training steps add up
+# The axes of a channel.
+_ANTENNA = 2
+_SYMBOL = 3
+_SUBCARRIER = 4
 
 
 class AdaptiveFilter(nn.Module):
-    """Channels are [batch, slot, antenna, symbol, subcarrier, 2]. Untrained, it changes nothing."""
+    """Adds a convolution over time, and one over antennas and frequency, to an estimate.
+
+    An MLP predicts both kernels for each slot, from the noise level and from how much the estimate
+    changes along each axis. Untrained, the filter changes nothing.
+
+    Args:
+        symbols: The OFDM symbols in a slot.
+        past_slots: The earlier slots that the kernel over time also reads.
+    """
 
     def __init__(self, symbols: int, past_slots: int) -> None:
         super().__init__()
@@ -39,7 +50,11 @@ class AdaptiveFilter(nn.Module):
     def forward(self, channel: Tensor, scale: Tensor, noise_level: Tensor, band: slice) -> Tensor:
         """The last slots of `channel`, corrected, on the subcarriers `band`.
 
-        `scale`, [batch, slot], is each slot's unit. `noise_level` has only the slots to correct.
+        Args:
+            channel: An estimate, [batch, slot, antenna, symbol, subcarrier, 2].
+            scale: What each of its slots was divided by, [batch, slot].
+            noise_level: As in `Inputs`, for the slots to correct alone, [batch, last slots].
+            band: The subcarriers to return. The kernels are predicted from all of them.
         """
         windows, missing = self._windows(channel, scale, int(noise_level.shape[1]))
         own = windows[:, :, :, -self.symbols :]
@@ -47,7 +62,8 @@ class AdaptiveFilter(nn.Module):
         behind = [_neighbours(own, axis, -step) - own for axis, step in self.steps]
         changes = [windows[:, :, :, lag:] - windows[:, :, :, :-lag] for lag in self.lags]
         powers = [_log_power(each) for each in (own, *changes, *ahead)]
-        features = self.features(torch.cat([torch.stack([noise_level, *powers], -1), missing], -1))
+        statistics = torch.stack([noise_level, *powers], dim=-1)
+        features = self.features(torch.cat([statistics, missing], dim=-1))
 
         # Every tap weights a difference, so a constant channel passes whatever the kernels are.
         own = own[..., band, :]
@@ -63,8 +79,8 @@ class AdaptiveFilter(nn.Module):
     def _windows(self, channel: Tensor, scale: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Each of the last `count` slots with the symbols of its past slots before its own.
 
-        Before the first slot there is only that slot again. The second tensor, [batch, slot, past
-        slot], is 1 where this is so.
+        The first slot stands in for those before it. The second tensor, [batch, slot, past slot],
+        is 1 where it does.
         """
         slots = range(int(channel.shape[1]) - count, int(channel.shape[1]))
         parts = []
@@ -86,5 +102,5 @@ def _neighbours(channel: Tensor, axis: int, step: int) -> Tensor:
 
 
 def _log_power(channel: Tensor) -> Tensor:
-    """[batch, slot]: 0 at -10 dB, and 1 more per 10 dB."""
-    return (2 * channel.square().mean(dim=(2, 3, 4, 5)) + _FLOOR).log10() + 1
+    """Each slot's mean power as a feature, [batch, slot]: 0 at -10 dB, and 1 more per 10 dB."""
+    return (2 * channel.square().mean(dim=(2, 3, 4, 5)) + _POWER_FLOOR).log10() + 1

@@ -12,7 +12,11 @@ from chanlab.radio.observation import Observation
 
 @dataclass(frozen=True)
 class Calibration:
-    """NMSE against the SNR that the pilots show: `knots` is [point, (SNR, NMSE)] in dB."""
+    """A model's NMSE as a piecewise linear function of the SNR that the pilots show.
+
+    Attributes:
+        knots: [point, (SNR, NMSE)], in dB and by rising SNR.
+    """
 
     knots: Real
 
@@ -25,17 +29,24 @@ class Calibration:
     def fit(cls, groups: Sequence[Real]) -> "Calibration":
         """One point from each group of slots, [(channel power, noise variance, error), slot]."""
         means = np.array([group.mean(axis=1) for group in groups])
-        snr_db, nmse_db = to_db(means[:, 0] / means[:, 1]), to_db(means[:, 2] / means[:, 0])
+        power, noise_var, error = means.T
+        snr_db = to_db(power / noise_var)
+        nmse_db = to_db(error / power)
         knots = np.stack([snr_db, nmse_db], axis=1)[np.argsort(snr_db)]
         # Below the lowest SNR the error grows with the noise. Above the highest it is held.
         return cls(np.vstack([knots[0] + [-100, 100], knots]))
 
     def error_var(self, power: Real, noise_var: Real) -> Real:
-        return power * from_db(np.interp(to_db(power / noise_var), *self.knots.T))
+        """The error variance of slots with this channel power and noise variance, [batch, slot]."""
+        nmse_db = np.interp(to_db(power / noise_var), *self.knots.T)
+        return power * from_db(nmse_db)
 
 
 def channel_power(observation: Observation, noise_var: Real) -> Real:
-    """The pilots' power less the noise, [batch, slot]; at least what so few pilots can resolve."""
+    """The power of the pilots so far less their noise, [batch, slot].
+
+    It is at least half a standard error of that power, below which the pilots resolve nothing.
+    """
     total = running_mean(pilot_power(observation))
     resolution = total / np.sqrt(4 * observation.values[0, 0].size)
     return np.maximum(total - running_mean(noise_var), resolution)

@@ -12,14 +12,20 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Crop:
-    """By default, everything."""
+    """A part of a channel, the same for every trajectory of a batch. The default is all of it.
+
+    Attributes:
+        slots: Consecutive slots.
+        band: Consecutive subcarriers.
+        antennas: The indices of some antennas, or None for all.
+    """
 
     slots: slice = field(default_factory=lambda: slice(None))
     band: slice = field(default_factory=lambda: slice(None))
     antennas: list[int] | None = None
 
     def of(self, channel: Tensor) -> Tensor:
-        """This part of [batch, slot, antenna, symbol, subcarrier, 2]."""
+        """This part of a channel, [batch, slot, antenna, symbol, subcarrier, 2]."""
         return self.within_slots(channel[:, self.slots])
 
     def within_slots(self, channel: Tensor) -> Tensor:
@@ -32,7 +38,7 @@ WHOLE = Crop()
 
 
 def random_slots(rng: np.random.Generator, length: int, slots: int, earliest: int = 0) -> slice:
-    """`length` consecutive ones of `slots`, from `earliest` on. A length of 0 takes all."""
+    """`length` consecutive slots out of `slots`, none before `earliest`. Length 0 takes all."""
     if not 0 < length <= slots - earliest:
         return slice(earliest, slots)
     start = int(rng.integers(earliest, slots - length + 1))
@@ -40,7 +46,7 @@ def random_slots(rng: np.random.Generator, length: int, slots: int, earliest: in
 
 
 def random_band(rng: np.random.Generator, width: int, subcarriers: int) -> slice:
-    """`width` consecutive ones of `subcarriers`. A width of 0 takes all."""
+    """`width` consecutive subcarriers out of `subcarriers`. Width 0 takes all."""
     if not 0 < width < subcarriers:
         return slice(None)
     # Bands that reach past an end are moved inside, or the edges would seldom be seen.

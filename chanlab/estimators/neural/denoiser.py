@@ -1,5 +1,6 @@
 """The base class of networks that clean the pilots, and leave the rest to linear interpolation."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 
@@ -20,12 +21,14 @@ _BAND_PILOTS = 144
 
 
 class DenoiserSettings(RefinerSettings):
-    crop_subcarriers: int = Field(default=0, ge=0, le=0)  # each pilot is cleaned by all the others
+    """Each pilot is denoised from all the others, so a step takes the whole band."""
+
+    crop_subcarriers: int = Field(default=0, ge=0, le=0)
 
 
 @dataclass(frozen=True)
 class Band:
-    """Some pilots. Values are [batch, slot, antenna, pilot_symbol, pilot, 2]."""
+    """Pilots that are denoised together, [batch, slot, antenna, pilot_symbol, pilot, 2]."""
 
     pilots: Tensor
     first: Tensor  # the front end's estimate of them; from `ls`, the pilots themselves
@@ -34,10 +37,13 @@ class Band:
 
 
 class PilotDenoiser(Refiner):
-    """Write `build` and `denoise`. One model takes any RB count.
+    """A network that denoises the pilots. One model takes any RB count.
 
-    What `denoise` changes at the pilots is interpolated, and added to the front end's estimate.
+    A subclass writes `build` and `denoise`. What `denoise` changes at the pilots is interpolated
+    linearly, and added to the front end's estimate.
     """
+
+    settings: DenoiserSettings
 
     @abstractmethod
     def denoise(self, band: Band, inputs: Inputs) -> Tensor:
@@ -48,10 +54,12 @@ class PilotDenoiser(Refiner):
         antennas = np.arange(layout.antennas) if crop.antennas is None else np.array(crop.antennas)
         pilots = crop.of(inputs.pilots)
         if self.front_end_name == "ls":
-            return _interpolate(self._clean(pilots, pilots, inputs, crop), inputs, antennas)
+            denoised = self._denoise_bands(pilots, pilots, inputs, crop)
+            return _interpolate(denoised, inputs, antennas)
         grid = crop.within_slots(self.first_estimate(inputs, crop.slots))
-        first = _take(grid[:, :, :, list(layout.pilot_symbols)], layout.pilot_index[antennas, None])
-        change = self._clean(pilots, first, inputs, crop) - first
+        pilot_symbols = grid[:, :, :, list(layout.pilot_symbols)]
+        first = _take(pilot_symbols, layout.pilot_index[antennas, None])
+        change = self._denoise_bands(pilots, first, inputs, crop) - first
         return grid + _interpolate(change, inputs, antennas)
 
     def unsupported_layout(self, layout: PilotLayout) -> str | None:
@@ -59,17 +67,17 @@ class PilotDenoiser(Refiner):
             return "it takes only the array that it was trained on"
         return super().unsupported_layout(layout)
 
-    def _clean(self, pilots: Tensor, first: Tensor, inputs: Inputs, crop: Crop) -> Tensor:
+    def _denoise_bands(self, pilots: Tensor, first: Tensor, inputs: Inputs, crop: Crop) -> Tensor:
         subcarriers = inputs.layout.pilot_index[0]
         noise_var = inputs.noise_var[:, crop.slots]
-        count = len(subcarriers)
-        edges = np.linspace(0, count, -(-count // _BAND_PILOTS) + 1).astype(int).tolist()
+        band_count = math.ceil(len(subcarriers) / _BAND_PILOTS)
+        edges = np.linspace(0, len(subcarriers), band_count + 1).astype(int).tolist()
         bands = [
             Band(pilots[..., part, :], first[..., part, :], noise_var, subcarriers[part])
             for part in map(slice, edges, edges[1:])
         ]
-        clean = torch.cat([self.denoise(band, inputs) for band in bands], dim=-2)
-        return self.scaled(first, clean, inputs, crop.slots)
+        denoised = torch.cat([self.denoise(band, inputs) for band in bands], dim=-2)
+        return self.scaled(first, denoised, inputs, crop.slots)
 
 
 def _take(values: Tensor, index: Index) -> Tensor:
@@ -80,7 +88,8 @@ def _take(values: Tensor, index: Index) -> Tensor:
 
 def _interpolate(pilots: Tensor, inputs: Inputs, antennas: Index) -> Tensor:
     """`estimators.interpolation`, with gradients."""
-    layout, line = inputs.layout, linear_interpolation(inputs.layout)
+    layout = inputs.layout
+    line = linear_interpolation(layout)
     if pilots.shape[-2] < layout.subcarriers:
         left = _take(pilots, line.left[antennas, None])
         right = _take(pilots, line.right[antennas, None])

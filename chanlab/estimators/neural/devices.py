@@ -14,7 +14,11 @@ _GPU_BATCH_SHARE = 0.5  # the rest is for weights, gradients and the optimiser
 
 
 def find_device(name: str) -> torch.device:
-    """Raises InputError if this host does not have it."""
+    """The torch device with this name, such as "cuda".
+
+    Raises:
+        InputError: This host does not have it.
+    """
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError) as error:  # a build without CUDA asserts
@@ -30,6 +34,7 @@ def batch_bytes(device: torch.device) -> float:
 
 
 def seed_torch(seed: int, device: torch.device) -> None:
+    """Seed torch's generators for the CPU and for `device`."""
     torch.default_generator.manual_seed(seed)
     if device.type == "cuda":
         torch.cuda.default_generators[device.index].manual_seed(seed)
@@ -38,6 +43,7 @@ def seed_torch(seed: int, device: torch.device) -> None:
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch's generators, and put them back as they were for the rest of the process."""
-    with torch.random.fork_rng([device] if device.type == "cuda" else [], device_type="cuda"):
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus, device_type="cuda"):
         seed_torch(seed, device)
         yield

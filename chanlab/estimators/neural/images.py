@@ -10,17 +10,30 @@ from chanlab.estimators.neural.refiner import Refiner, RefinerSettings
 
 
 class ImageSettings(RefinerSettings):
+    """The settings of an `ImageEstimator`.
+
+    Attributes:
+        noise_input: Whether the noise level is a third plane of the image. No paper has it.
+    """
+
     batch_size: int = Field(default=4, ge=1, le=4096)
     crop_subcarriers: int = Field(default=96, ge=0)
-    noise_input: bool = True  # the noise level is a third plane; no paper has it
+    noise_input: bool = True
 
     @property
     def planes(self) -> int:
+        """The planes of an input image: real part, imaginary part and perhaps the noise level."""
         return 3 if self.noise_input else 2
 
 
 class ImageEstimator(Refiner):
-    """The network maps [image, plane, symbol, subcarrier] to [image, 2, symbol, subcarrier]."""
+    """A network that refines the first estimate of each slot and antenna as an image.
+
+    A subclass writes `build`. Its network maps [image, plane, symbol, subcarrier] to the refined
+    estimate, [image, 2, symbol, subcarrier].
+    """
+
+    settings: ImageSettings
 
     def start(self, inputs: Inputs, crop: Crop) -> Tensor:
         """The crop of the estimate that the images show."""

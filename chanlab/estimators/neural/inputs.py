@@ -18,19 +18,28 @@ from chanlab.radio.layout import PilotLayout
 from chanlab.radio.noise import pilot_power, running_mean
 from chanlab.radio.observation import Observation
 
-_LEAST_ERROR = 1e-6
+_LEAST_ERROR = 1e-6  # keeps the RMS weight of an exact estimate finite
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Each slot is divided by the RMS of the pilots up to it. Tensors are in those units."""
+    """What a network's `forward` receives. Each tensor is computed when it is first read.
 
-    observation: Observation  # as it came, for front ends that work in NumPy
+    Each slot is divided by the RMS of the pilots up to it, and all tensors are in those units.
+
+    Attributes:
+        observation: The observation before that scaling, for front ends that work in NumPy.
+        device: Where the tensors are.
+        noise_range: The least and the largest scaled noise variance that training covers.
+    """
+
+    observation: Observation
     device: torch.device
-    noise_range: tuple[float, float]  # the relative noise variances that training covers
+    noise_range: tuple[float, float]
 
     @property
     def layout(self) -> PilotLayout:
+        """The grid, the array and the places of the pilots."""
         return self.observation.layout
 
     @cached_property
@@ -45,7 +54,7 @@ class Inputs:
 
     @cached_property
     def pilots(self) -> Tensor:
-        """[batch, slot, antenna, pilot_symbol, pilot_subcarrier, 2]"""
+        """The LS estimates, [batch, slot, antenna, pilot_symbol, pilot_subcarrier, 2]."""
         return self.scaled(self.observation.values)
 
     @cached_property
@@ -55,7 +64,7 @@ class Inputs:
 
     @cached_property
     def noise_var(self) -> Tensor:
-        """[batch, slot]"""
+        """The noise variance of a pilot, [batch, slot]."""
         assert self.observation.noise_var is not None
         return self.tensor(self.observation.noise_var / self._divisor)
 
@@ -68,18 +77,24 @@ class Inputs:
         return self.noise_var.clamp(*self.noise_range).log10() + 1
 
     def filtered(self, front_end: Estimator, slots: slice = slice(None)) -> Tensor:
-        """Another model's estimate from the pilots of these slots alone, as `interpolated`."""
+        """Another model's estimate, with the axes and units of `interpolated`.
+
+        Args:
+            front_end: A fitted model. Its estimate is computed once, and has no gradient.
+            slots: The slots to estimate. The model sees the pilots of no others.
+        """
         key = (id(front_end), slots.indices(self.power.shape[1]))
         if key not in self._filtered:
-            seen = self.observation
-            assert seen.noise_var is not None
-            part = Observation(seen.values[:, slots], seen.layout, seen.noise_var[:, slots])
+            whole = self.observation
+            assert whole.noise_var is not None
+            part = Observation(whole.values[:, slots], whole.layout, whole.noise_var[:, slots])
             channel = torch.view_as_real(torch.from_numpy(front_end.estimate(part).channel))
             scale = self.scale[:, slots, None, None, None, None]
             self._filtered[key] = (front_end, channel.to(self.device) / scale)
         return self._filtered[key][1]
 
     def tensor(self, values: Real) -> Tensor:
+        """A real array as a tensor in single precision on `device`, without any scaling."""
         return torch.tensor(values, dtype=torch.float32, device=self.device)
 
     def scaled(self, values: Complex) -> Tensor:
@@ -106,17 +121,34 @@ class Inputs:
 
 @dataclass(frozen=True)
 class Example:
-    """A training batch. Only `inputs` may reach the network."""
+    """A training batch, as a loss receives it.
+
+    Attributes:
+        inputs: The observation. Nothing else may reach the network.
+        truth: The channel in the units of `inputs`, [batch, slot, antenna, symbol, subcarrier, 2].
+            For captures it holds noisy labels, and is interpolated between them.
+        weight: Each slot's weight in the loss, [batch, slot]. It undoes the scaling of `inputs`,
+            and weights by SNR.
+        crop: The part of the channel that this step learns from.
+        rms: Whether each slot counts by its RMS error rather than by its squared error.
+        labelled: For captures, 1 at the places that have a label and 0 elsewhere,
+            [batch, 1, antenna, symbol, subcarrier]. None for true channels.
+    """
 
     inputs: Inputs
-    truth: Tensor  # [batch, slot, antenna, symbol, subcarrier, 2], in the units of `inputs`
-    weight: Tensor  # [batch, slot]: undoes the scaling, and weights by SNR
-    crop: Crop = WHOLE  # the part that this step learns from
-    rms: bool = False  # whether each slot counts by its RMS error, so hard ones drown out no others
-    labelled: Tensor | None = None  # as `Batch.labelled`; elsewhere `truth` is interpolated
+    truth: Tensor
+    weight: Tensor
+    crop: Crop = WHOLE
+    rms: bool = False
+    labelled: Tensor | None = None
 
     def error(self, channel: Tensor, band: slice = slice(None)) -> Tensor:
-        """The weighted mean squared error of an estimate of the crop, or of a `band` of it."""
+        """The weighted mean squared error of an estimate on the used subcarriers, as a scalar.
+
+        Args:
+            channel: An estimate of the crop, with the axes and units of `truth`.
+            band: The subcarriers of the crop that `channel` has, by default all.
+        """
         squares = (channel - self.crop.of(self.truth)[..., band, :]).square()
         layout = self.inputs.layout
         if layout.unused_subcarriers:
@@ -126,4 +158,4 @@ class Example:
         weight = self.weight[:, self.crop.slots]
         if self.rms:  # dividing a squared error by its root gives the gradient of that root
             weight = weight * (by_slot.detach() + _LEAST_ERROR).rsqrt()
-        return 2 * (by_slot * weight).mean()
+        return 2 * (by_slot * weight).mean()  # a complex value has two parts

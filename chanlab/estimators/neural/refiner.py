@@ -15,8 +15,9 @@ from torch import Tensor
 from chanlab.estimators.base import WITHOUT_STAGES, AnyEstimator, Hyperparameters, Tensors
 from chanlab.estimators.families import find_family
 from chanlab.estimators.neural.crop import WHOLE, Crop, random_band, random_slots
-from chanlab.estimators.neural.estimator import NeuralEstimator, NeuralSettings, named_under
+from chanlab.estimators.neural.estimator import NeuralEstimator, named_under
 from chanlab.estimators.neural.inputs import Example, Inputs
+from chanlab.estimators.neural.settings import NeuralSettings
 from chanlab.estimators.space import Value
 from chanlab.radio.arrays import Real, expand
 from chanlab.radio.channel_set import Batch, ChannelSet
@@ -26,7 +27,7 @@ from chanlab.radio.observation import Observation
 FrontEnd = Literal["ls", "lmmse", "bayes"]
 LmmseForm = Literal["joint", "time-frequency"]
 
-_FRONT_END_SETTINGS = "front_end_settings"
+_FRONT_END_SETTINGS = "front_end_settings"  # the stored tensor that holds them, as JSON
 
 # What every paper does: the plain mean squared error on the channels as they are.
 PLAIN_RECIPE: Mapping[str, Value] = {
@@ -39,23 +40,39 @@ PLAIN_RECIPE: Mapping[str, Value] = {
 
 
 class RefinerSettings(NeuralSettings):
-    front_end: FrontEnd = "ls"  # the family whose estimate the network refines
-    lmmse_form: LmmseForm = "joint"  # where that is lmmse
-    # A step learns from this many consecutive slots and subcarriers; 0 takes them all.
+    """The settings of the training recipe.
+
+    Attributes:
+        front_end: The family whose estimate the network refines.
+        lmmse_form: The `form` of that front end, where it is `lmmse`.
+        crop_slots: A step learns from this many consecutive slots. 0 takes them all.
+        crop_subcarriers: The same for subcarriers.
+        random_phase: Whether each training trajectory is rotated by a random phase of its own.
+        scale_residual: Whether the network's correction is in units of the noise's standard
+            deviation, in which it has about the same size at every SNR.
+        rms_loss: Whether each slot counts by its RMS error, so that the hardest slots do not
+            dominate the gradient.
+    """
+
+    front_end: FrontEnd = "ls"
+    lmmse_form: LmmseForm = "joint"
     crop_slots: int = Field(default=0, ge=0)
     crop_subcarriers: int = Field(default=0, ge=0)
-    random_phase: bool = True  # each training trajectory is turned by a phase of its own
-    scale_residual: bool = False  # the correction is in units of the noise's standard deviation
-    rms_loss: bool = False  # each slot counts by its RMS error, so hard ones drown out no others
+    random_phase: bool = True
+    scale_residual: bool = False
+    rms_loss: bool = False
 
 
 class Refiner(NeuralEstimator):
-    """Write `build` and `refine`.
+    """A network that refines the estimate of a linear family, its front end.
 
-    `front_end` is fitted before the network, is stored with it, and estimates the noise.
+    A subclass sets `name`, and writes `build` and `refine`. The front end is fitted before the
+    network and stored with it, and it estimates the noise variance where none is given.
+    `RefinerSettings` has the choices of the recipe. The arguments are those of `NeuralEstimator`.
     """
 
     Settings: ClassVar[type[Hyperparameters]] = RefinerSettings
+    settings: RefinerSettings
     former_settings: ClassVar[Mapping[str, Value]] = {
         "front_end": "ls",
         "random_phase": False,
@@ -65,6 +82,7 @@ class Refiner(NeuralEstimator):
 
     @cached_property
     def front_end(self) -> AnyEstimator:
+        """The model whose estimate is refined. The stages run around both, so it has none."""
         chosen = dict(WITHOUT_STAGES)
         if self.settings.front_end == "lmmse":
             chosen["form"] = self.settings.lmmse_form
@@ -74,13 +92,21 @@ class Refiner(NeuralEstimator):
     def history(self) -> int:
         """How many past slots the front end uses."""
         settings = self.front_end.settings
-        return (
-            getattr(settings, "history", 0) if getattr(settings, "form", "joint") == "joint" else 0
-        )
+        if getattr(settings, "form", "joint") != "joint":  # lmmse's other forms take one slot
+            return 0
+        return getattr(settings, "history", 0)
 
     @abstractmethod
     def refine(self, inputs: Inputs, crop: Crop) -> Tensor:
-        """As `forward`, for the part `crop` of the channel. It starts from `first_estimate`."""
+        """The estimate of a part of the channel, starting from `first_estimate`.
+
+        Args:
+            inputs: The whole observation.
+            crop: The part to estimate: a random one in training, and everything afterwards.
+
+        Returns:
+            That part in the units of `inputs`, [batch, slot, antenna, symbol, subcarrier, 2].
+        """
 
     def forward(self, inputs: Inputs) -> Tensor:
         return self.refine(inputs, WHOLE)
@@ -89,15 +115,16 @@ class Refiner(NeuralEstimator):
         return example.error(self.refine(example.inputs, example.crop))
 
     def first_estimate(self, inputs: Inputs, slots: slice) -> Tensor:
-        """The front end's, for some slots, [batch, slot, antenna, symbol, subcarrier, 2]."""
+        """The front end's estimate of some slots, [batch, slot, antenna, symbol, subcarrier, 2]."""
         if self.front_end_name == "ls":
             return inputs.interpolated[:, slots]
         start = slots.start or 0
         earlier = min(start, self.history)
-        return inputs.filtered(self.front_end, slice(start - earlier, slots.stop))[:, earlier:]
+        with_history = inputs.filtered(self.front_end, slice(start - earlier, slots.stop))
+        return with_history[:, earlier:]
 
     def slots_read(self, slots: slice) -> slice:
-        """The slots whose first estimate `refine` reads, to give these."""
+        """The slots whose first estimate `refine` reads in order to estimate `slots`."""
         return slots
 
     def residual_unit(self, inputs: Inputs, slots: slice) -> Tensor:
@@ -110,12 +137,20 @@ class Refiner(NeuralEstimator):
         return deviation[:, :, None, None, None, None]
 
     def scaled(self, first: Tensor, refined: Tensor, inputs: Inputs, slots: slice) -> Tensor:
-        """What the network made of `first`, with the difference scaled if the settings say so."""
+        """`refined`, with its difference from `first` scaled if `scale_residual` is set.
+
+        Args:
+            first: The estimate that the network started from, [batch, slot, ..., 2].
+            refined: The network's output, in the same shape.
+            inputs: The observation, whose noise variance gives the unit of the difference.
+            slots: The slots of `inputs` that `first` and `refined` hold.
+        """
         if not self.settings.scale_residual:
             return refined
         return first + self.residual_unit(inputs, slots) * (refined - first)
 
     def draw_crop(self, rng: np.random.Generator, slots: int, layout: PilotLayout) -> Crop:
+        """The part that one step learns from, of trajectories with so many `slots`."""
         return Crop(
             random_slots(rng, self.settings.crop_slots, slots),
             random_band(rng, self.settings.crop_subcarriers, layout.subcarriers),
@@ -124,10 +159,11 @@ class Refiner(NeuralEstimator):
     def draw_example(self, train: ChannelSet, rng: np.random.Generator, size: int) -> Example:
         batch = train.draw(rng, size)
         if self.settings.random_phase:
-            batch = _turned(batch, rng.uniform(0, 2 * np.pi, size))
+            batch = _rotated(batch, rng.uniform(0, 2 * np.pi, size))
         crop = self.draw_crop(rng, batch.truth.shape[1], batch.observation.layout)
         example = replace(self.example(batch), crop=crop)
-        if self.front_end_name != "ls":  # `inputs` keeps it, so that it too is prepared ahead
+        if self.front_end_name != "ls":
+            # `inputs` caches the first estimate, so on a GPU it is prefetched with the batch.
             self.first_estimate(example.inputs, self.slots_read(crop.slots))
         return example
 
@@ -164,7 +200,7 @@ class Refiner(NeuralEstimator):
     def tensors(self) -> Tensors:
         front_end = self.front_end
         learned = {f"{front_end.name}.{name}": t for name, t in front_end.tensors().items()}
-        if learned:  # its settings are a first guess, which a later release may change
+        if learned:  # its settings are stored, since a later release may change its first guess
             text = front_end.settings.model_dump_json()
             learned[_FRONT_END_SETTINGS] = np.frombuffer(text.encode(), np.uint8)
         return super().tensors() | learned
@@ -178,9 +214,9 @@ class Refiner(NeuralEstimator):
         self.front_end.load_tensors(named_under(f"{self.front_end.name}.", tensors))
 
 
-def _turned(batch: Batch, angles: Real) -> Batch:
-    """Each trajectory and its noise turned by an angle, which leaves them as likely as before."""
-    seen = batch.observation
+def _rotated(batch: Batch, angles: Real) -> Batch:
+    """Each trajectory and its noise rotated by an angle, which leaves them as likely as before."""
+    drawn = batch.observation
     phases = expand(np.exp(1j * angles).astype(np.complex64), batch.truth.ndim)
-    observation = Observation(seen.values * phases, seen.layout, seen.noise_var)
+    observation = Observation(drawn.values * phases, drawn.layout, drawn.noise_var)
     return replace(batch, observation=observation, truth=batch.truth * phases)

@@ -13,10 +13,10 @@ from safetensors.numpy import load, save
 
 from chanlab.errors import InputError
 from chanlab.estimators.base import Tensors
-from chanlab.estimators.storage import join_complex, split_complex
+from chanlab.estimators.storage import check_format, join_complex, split_complex
 
 FORMAT = 1
-_FACTS = "facts"  # the tensor that holds all that is no tensor, as JSON
+_FACTS = "facts"  # the name of the tensor that holds everything else, as JSON
 
 
 @dataclass
@@ -24,7 +24,7 @@ class Position:
     """How far a fit has come."""
 
     step: int = 0
-    seconds: float = 0.0  # in all
+    seconds: float = 0.0  # of the whole fit
     training_seconds: float = 0.0  # without those of preparing
     phase: int = -1  # counts the calls of `Trainer.run` from 0
     begin: float = 0.0  # the share of the budget that was spent when the learning rate warmed up
@@ -45,7 +45,16 @@ class Plan:
 
 @dataclass(frozen=True)
 class TrainingState:
-    """Tensors come in groups: `weights`, `best`, `optimiser`, and one for each front end."""
+    """A fit at one step.
+
+    Attributes:
+        family: The name of the model's family.
+        settings: Its settings, as JSON values.
+        plan: The budget that the fit had.
+        position: How far it had come.
+        groups: The tensors by group: the current `weights`, the `best` ones so far with their
+            `calibration`, the `optimiser`'s moments, and one group for each front end.
+    """
 
     family: str
     settings: dict[str, Any]
@@ -54,6 +63,7 @@ class TrainingState:
     groups: dict[str, Tensors]
 
     def to_bytes(self) -> bytes:
+        """The state as a safetensors file, whose tensors are named `GROUP/NAME`."""
         named = {
             f"{group}/{name}": tensor
             for group, tensors in self.groups.items()
@@ -73,26 +83,27 @@ class TrainingState:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        """Raises InputError for bytes that are no state of this format."""
+        """The inverse of `to_bytes`.
+
+        Raises:
+            InputError: The bytes are damaged, or have another format.
+        """
         try:
             tensors = load(data)
             facts = json.loads(tensors.pop(_FACTS).tobytes())
         except (SafetensorError, KeyError, ValueError) as error:
             raise InputError(f"the training state is damaged ({error}): start afresh") from None
-        if facts.get("format") != FORMAT:
-            raise InputError(
-                f"the training state has format {facts.get('format')!r} and this chanlab reads "
-                f"format {FORMAT}: upgrade chanlab"
-            )
+        check_format("the training state", facts.get("format"), FORMAT)
         groups: dict[str, Tensors] = {group: {} for group in facts["groups"]}
         for key, tensor in join_complex(tensors, facts["complex_tensors"]).items():
             group, _, name = key.partition("/")
             groups[group][name] = tensor
         plan = Plan(**facts["plan"])
-        return cls(facts["family"], facts["settings"], plan, Position(**facts["position"]), groups)
+        position = Position(**facts["position"])
+        return cls(facts["family"], facts["settings"], plan, position, groups)
 
     def check(self, family: str, settings: dict[str, Any]) -> None:
-        """Raises InputError unless the state is that of such a model."""
+        """Raise `InputError` unless this is the state of that family with those settings."""
         if family != self.family:
             raise InputError(f"the training state is one of {self.family}, not of {family}")
         for key, value in settings.items():

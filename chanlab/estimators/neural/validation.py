@@ -20,19 +20,21 @@ from chanlab.radio.observation import Estimate, Observation
 _MOST_SNRS = 6
 _MOST_TRAJECTORIES = 32  # at each SNR
 _VALIDATION_SHARE = 0.08  # of the budget
-_ONE_OBSERVATION_DB = 1.0  # about how much two like models differ on it
+_SCATTER_DB = 1.0  # about how much two equally good models differ on one observation
 _STEP_COST = 3  # a training step costs about this many forward passes
 # The sample is sized for the usual count. Each count falls on the tenths, where states are saved.
 _USUAL_CHECKPOINTS = 10
 _CHECKPOINT_COUNTS = (2, 5, 10, 20, 50, 100)
+_NOISELESS_SNR_DB = 100
 
 
 @dataclass(frozen=True)
 class ValidationSample:
-    """Each SNR gets other trajectories, so that the score sees as many as possible.
+    """The observations that each checkpoint is scored on.
 
-    A slow network can afford only a few, which may be 5 dB easier or harder than the rest. `ls`
-    shows by how much, and the errors are corrected by that, so that trials stay comparable.
+    Each SNR gets other trajectories, so that the score sees as many as possible. A slow network can
+    afford only a few, which may be 5 dB easier or harder than the rest. `ls` shows by how much, and
+    the errors are corrected by that, so that trials stay comparable.
     """
 
     by_snr: list[list[Batch]]
@@ -41,44 +43,58 @@ class ValidationSample:
     @classmethod
     def of(cls, validation: ChannelSet, size: float) -> "ValidationSample":
         """About `size` observations, and at least one at each SNR that is used."""
-        grid = validation.scenario.snr_db
-        picks = np.linspace(0, len(grid) - 1, min(len(grid), _MOST_SNRS)).round().astype(int)
+        snrs_db = validation.scenario.snr_db
+        picks = np.linspace(0, len(snrs_db) - 1, min(len(snrs_db), _MOST_SNRS)).round().astype(int)
         most = min(len(validation), _MOST_TRAJECTORIES)
         count = int(np.clip(size / len(picks), 1, most))
         largest = [
-            (validation.take((turn * most + np.arange(most)) % len(validation)), grid[pick])
-            for turn, pick in enumerate(picks)
+            (validation.take((index * most + np.arange(most)) % len(validation)), snrs_db[pick])
+            for index, pick in enumerate(picks)
         ]
         by_snr = [list(each.take(slice(count)).at_snr(snr_db)) for each, snr_db in largest]
-        usual = remembered(
+        on_largest = remembered(
             "NMSE of ls",
             [validation],
             lambda: [_ls_nmse(each.at_snr(snr_db)) for each, snr_db in largest],
         )
-        return cls(by_snr, [nmse / _ls_nmse(own) for nmse, own in zip(usual, by_snr, strict=True)])
+        corrections = [
+            nmse / _ls_nmse(batches) for nmse, batches in zip(on_largest, by_snr, strict=True)
+        ]
+        return cls(by_snr, corrections)
 
     def __len__(self) -> int:
         return sum(len(batch.truth) for batches in self.by_snr for batch in batches)
 
     def score(self, estimate: Callable[[Observation], Estimate]) -> tuple[float, Calibration]:
         """The mean NMSE in dB, and the error variances that go with it."""
-        nmse, groups = [], []
+        nmse = []
+        groups = []  # for each SNR, [(channel power, noise variance, error), slot]
         for batches, correction in zip(self.by_snr, self.corrections, strict=True):
-            slots, true_power = [], 0.0
+            slots = []
+            true_power = 0.0
             for batch in batches:
-                answer = estimate(batch.observation)
-                values = batch.truth[0, 0, ..., batch.observation.layout.used].size
-                error = correction * energy(answer.channel - batch.truth, 2) / values
-                power = channel_power(batch.observation, answer.noise_var)
-                slots.append(np.stack([power, answer.noise_var, error]).reshape(3, -1))
-                true_power += float(energy(batch.truth, 1).sum()) / values
-            groups.append(np.hstack(slots))
-            nmse.append(groups[-1][2].sum() / true_power)
+                found = estimate(batch.observation)
+                slot_values = batch.truth[0, 0, ..., batch.observation.layout.used].size
+                error = correction * energy(found.channel - batch.truth, 2) / slot_values
+                power = channel_power(batch.observation, found.noise_var)
+                slots.append(np.stack([power, found.noise_var, error]).reshape(3, -1))
+                true_power += float(energy(batch.truth, 1).sum()) / slot_values
+            group = np.hstack(slots)
+            groups.append(group)
+            nmse.append(group[2].sum() / true_power)
         return float(to_db(np.array(nmse)).mean()), Calibration.fit(groups)
 
 
 class Validator:
-    """Scores one model at the checkpoints of a fit, on as large a sample as the budget affords."""
+    """Scores one model at the checkpoints of a fit, on as large a sample as the budget affords.
+
+    Args:
+        estimate: The model's `estimate`.
+        validation: The trajectories that the sample is taken from.
+        budget: The budget of the fit, of which validation may take a fixed share.
+        step_size: What one training step learns from, in whole trajectories.
+        earlier: The plan of the fit that this one continues. It is kept if the budget is the same.
+    """
 
     def __init__(
         self,
@@ -88,11 +104,7 @@ class Validator:
         step_size: float,
         earlier: Plan | None,
     ) -> None:
-        """`step_size` is what one step trains on, in whole trajectories.
-
-        A fit that continues with the budget of its `earlier` plan keeps that plan.
-        """
-        kind = ValidationSample if validation.has_truth else BlindSample
+        sample_type = ValidationSample if validation.has_truth else BlindSample
         self._estimate = estimate
         self._scored_afterwards = budget.scored_afterwards * len(validation.scenario.snr_db)
         self._seconds_per_estimate = 0.0
@@ -103,13 +115,13 @@ class Validator:
             self._seconds_per_estimate = _time_one_estimate(estimate, validation)
             affordable = min(affordable, budget.seconds / self._seconds_per_estimate)
         if earlier and (earlier.steps, earlier.seconds) == (budget.steps, budget.seconds):
-            self._sample = kind.of(validation, earlier.sample_size)
+            self._sample = sample_type.of(validation, earlier.sample_size)
             self.plan = earlier
             return
-        in_all = affordable * _VALIDATION_SHARE
-        size = in_all / _USUAL_CHECKPOINTS
-        self._sample = kind.of(validation, size)
-        fitting = [n for n in _CHECKPOINT_COUNTS if n * len(self._sample) <= in_all]
+        allowance = affordable * _VALIDATION_SHARE
+        size = allowance / _USUAL_CHECKPOINTS
+        self._sample = sample_type.of(validation, size)
+        fitting = [n for n in _CHECKPOINT_COUNTS if n * len(self._sample) <= allowance]
         checkpoints = max(fitting, default=_CHECKPOINT_COUNTS[0])
         self.plan = Plan(budget.steps, budget.seconds, size, checkpoints)
 
@@ -121,7 +133,7 @@ class Validator:
     @property
     def tolerance_db(self) -> float:
         """By how much a checkpoint may lead through luck with this sample."""
-        return _ONE_OBSERVATION_DB / math.sqrt(len(self._sample))
+        return _SCATTER_DB / math.sqrt(len(self._sample))
 
     def score(self) -> tuple[float, Calibration]:
         """The model's mean NMSE in dB, and the error variances that go with it."""
@@ -134,7 +146,7 @@ class Validator:
 def error_floor(channels: ChannelSet) -> float:
     """The NMSE of `ls` without noise: about what the pilots are too sparse to show."""
     sample = channels.take(slice(_MOST_TRAJECTORIES))
-    return remembered("error floor", [sample], lambda: _ls_nmse(sample.at_snr(100)))
+    return remembered("error floor", [sample], lambda: _ls_nmse(sample.at_snr(_NOISELESS_SNR_DB)))
 
 
 def _time_one_estimate(
@@ -150,10 +162,13 @@ def _time_one_estimate(
 
 
 def _ls_nmse(batches: Iterable[Batch]) -> float:
-    error = power = 0.0
+    error = 0.0
+    power = 0.0
     for batch in batches:
         layout = batch.observation.layout
-        miss = linear_interpolation(layout)(batch.observation.values) - batch.truth
-        error += float(energy(miss[..., layout.used] if layout.unused_subcarriers else miss, 0))
+        difference = linear_interpolation(layout)(batch.observation.values) - batch.truth
+        if layout.unused_subcarriers:
+            difference = difference[..., layout.used]
+        error += float(energy(difference, 0))
         power += float(energy(batch.truth, 0))
     return error / power

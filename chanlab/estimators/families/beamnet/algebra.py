@@ -17,7 +17,7 @@ Operator = Callable[[Tensor], Tensor]
 
 
 def as_matrix(values: Tensor) -> Tensor:
-    """[..., n, m, 2] to [..., 2n, 2m]."""
+    """Complex matrices, [..., n, m, 2], as real ones, [..., 2n, 2m]."""
     times_j = torch.stack([-values[..., 1], values[..., 0]], dim=-1)
     return torch.stack([values, times_j], dim=-3).flatten(-2).flatten(-3, -2)
 
@@ -39,13 +39,17 @@ def covariance(values: Tensor, axis: int) -> Tensor:
 
 
 def wiener(snr: Tensor) -> Tensor:
-    """R (R + I)^-1 for covariances R in units of the noise, [batch, n, n], by Newton's method."""
+    """The Wiener filter R (R + I)^-1 for each covariance R in `snr`, [batch, n, n].
+
+    R is in units of the noise. The inverse X of M = R + I comes from Newton's iteration,
+    X <- 2 X - X M X.
+    """
     identity = torch.eye(snr.shape[-1], device=snr.device)
     with torch.no_grad():
-        size = snr.square().sum(dim=(1, 2), keepdim=True).sqrt()  # at least the largest eigenvalue
+        norm = snr.square().sum(dim=(1, 2), keepdim=True).sqrt()  # at least the largest eigenvalue
         # A stronger R is scaled down to where the steps converge; its gains are near 1 anyway.
-        scale = 1 / (size / 2 ** (_NEWTON_STEPS - 2)).clamp(min=1)
-        inverse = identity / (1 + scale * size)
+        scale = 1 / (norm / 2 ** (_NEWTON_STEPS - 2)).clamp(min=1)
+        inverse = identity / (1 + scale * norm)
     matrix = scale * snr + identity
     with torch.no_grad():
         for _ in range(_NEWTON_STEPS):
@@ -55,30 +59,31 @@ def wiener(snr: Tensor) -> Tensor:
 
 
 def conjugate_gradients(
-    matrix: Operator, preconditioner: Operator, right: Tensor, steps: int
+    matrix: Operator, preconditioner: Operator, right_side: Tensor, steps: int
 ) -> Tensor:
-    """Steps from 0 toward the x with matrix(x) = right, for each of the first two axes alone.
+    """So many steps of preconditioned conjugate gradients on matrix(x) = right_side, from x = 0.
 
-    Both operators are Hermitian and positive definite, the second about the first's inverse.
+    Each entry of the first two axes is an equation of its own. Both operators are Hermitian and
+    positive definite, and the preconditioner is about the inverse of the matrix.
     """
 
     def dot(first: Tensor, second: Tensor) -> Tensor:
-        return (first * second).sum(dim=tuple(range(2, right.ndim)), keepdim=True) + _TINY
+        return (first * second).sum(dim=tuple(range(2, right_side.ndim)), keepdim=True) + _TINY
 
-    residual = right
+    residual = right_side
     direction = preconditioner(residual)
-    size = dot(residual, direction)
-    solution = torch.zeros_like(right)
+    residual_norm = dot(residual, direction)
+    solution = torch.zeros_like(right_side)
     for step in range(1, steps + 1):
         image = matrix(direction)
-        length = size / dot(direction, image)
+        length = residual_norm / dot(direction, image)
         solution = solution + length * direction
         if step < steps:
             residual = residual - length * image
-            steepest = preconditioner(residual)
-            last_size = size
-            size = dot(residual, steepest)
-            direction = steepest + size / last_size * direction
+            preconditioned = preconditioner(residual)
+            previous_norm = residual_norm
+            residual_norm = dot(residual, preconditioned)
+            direction = preconditioned + residual_norm / previous_norm * direction
     return solution
 
 

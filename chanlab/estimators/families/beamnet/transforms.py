@@ -12,9 +12,9 @@ from chanlab.estimators.families.beamnet.algebra import as_matrix
 from chanlab.radio.arrays import Complex, to_parts
 
 OVERSAMPLING = 2
-_PREFIX = 1 / 14  # the normal cyclic prefix, in symbols without it
+_PREFIX = 1 / 14  # the normal cyclic prefix, as a share of a symbol without it
 _MARGIN_BINS = 3  # either side of the window, for the main lobe of a path at its edge
-_WEAKEST_MODE = 0.02  # of the strongest singular value
+_WEAKEST_MODE = 0.02  # modes below this share of the largest singular value are dropped
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,16 @@ class Delays:
 
 @lru_cache(maxsize=64)
 def delays(subcarriers: tuple[int, ...], prefixes: float, device: torch.device) -> Delays:
-    """For pilots on `subcarriers`, and paths from 0 to `prefixes` cyclic prefixes."""
+    """The window from 0 to `prefixes` cyclic prefixes, for pilots on `subcarriers`.
+
+    The modes and bins are the singular vectors of the oversampled DFT from pilots to delays.
+    """
     period = OVERSAMPLING * (subcarriers[-1] - subcarriers[0] + 1)
     count = min(int(prefixes * _PREFIX * period) + 1 + 2 * _MARGIN_BINS, period)
     index = np.arange(count) - min(_MARGIN_BINS, count // 2)
     steering = np.exp(2j * np.pi * np.outer(subcarriers, index) / period)
-    modes, strengths, bins = np.linalg.svd(steering, full_matrices=False)
-    kept = strengths > _WEAKEST_MODE * strengths[0]
+    modes, singular_values, bins = np.linalg.svd(steering, full_matrices=False)
+    kept = singular_values > _WEAKEST_MODE * singular_values[0]
     features = [
         np.arcsinh(index / 2),
         np.arcsinh(2 * index / period / _PREFIX),
@@ -49,23 +52,26 @@ def delays(subcarriers: tuple[int, ...], prefixes: float, device: torch.device) 
 
 
 def beam_count(elements: int) -> int:
+    """The beams along an axis of the array that has so many elements."""
     return OVERSAMPLING * elements if elements > 1 else 1
 
 
 def beams(columns: int, rows: int) -> Tensor:
     """The oversampled DFT over both axes of the array, a matrix [element, beam]."""
-    across, up = (np.fft.fft(np.eye(n), beam_count(n), norm="ortho") for n in (columns, rows))
-    return _matrix(np.kron(across, up))
+    over_columns = np.fft.fft(np.eye(columns), beam_count(columns), norm="ortho")
+    over_rows = np.fft.fft(np.eye(rows), beam_count(rows), norm="ortho")
+    return _matrix(np.kron(over_columns, over_rows))
 
 
-def looks(polarisations: int, symbols: int) -> Tensor:
-    """The DCT over polarisations and pilot symbols, a matrix [polarisation * symbol, look].
+def components(polarisations: int, symbols: int) -> Tensor:
+    """The DCT over polarisations and pilot symbols, a matrix [polarisation * symbol, component].
 
     The sum of two slanted polarisations is the vertical one, and that of the symbols is what
     does not fade; either holds most of the power.
     """
-    first, second = (dct(np.eye(n), norm="ortho") for n in (polarisations, symbols))
-    return _matrix(np.kron(first, second) + 0j)
+    over_polarisations = dct(np.eye(polarisations), norm="ortho")
+    over_symbols = dct(np.eye(symbols), norm="ortho")
+    return _matrix(np.kron(over_polarisations, over_symbols) + 0j)
 
 
 def _matrix(values: Complex) -> Tensor:
