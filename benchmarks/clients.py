@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 
 from chanlab.api.bodies import NPY, write_npy
-from chanlab.estimators.families.delaynet.lessons import random_channel
+from chanlab.estimators.families.delaynet.sampling import random_channel
 from chanlab.platform.registry import Registry
 from chanlab.platform.services import LOOPBACK, free_port, run_service
 from chanlab.platform.workspace import Workspace

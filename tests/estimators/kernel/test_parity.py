@@ -11,7 +11,7 @@ import pytest
 
 from chanlab.estimators import Budget
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.families.delaynet.lessons import random_channel
+from chanlab.estimators.families.delaynet.sampling import random_channel
 from chanlab.estimators.kernel import library
 from chanlab.estimators.kernel.estimator import estimate_with
 from chanlab.radio import ChannelSet, Observation

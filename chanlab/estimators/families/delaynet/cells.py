@@ -4,6 +4,7 @@ A cell is as wide as it can be while the cells still tell all plausible delays a
 subcarriers in NR. Nothing here is larger than the band, so a new layout costs no noticeable time.
 """
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import lru_cache
@@ -26,12 +27,16 @@ _EARLY_SHARE = 0.42
 
 @dataclass(frozen=True)
 class Part:
-    cells: slice  # that it is solved on
-    kept: slice  # the cells that it is the best part for, counted from its own first
+    """A run of cells that is solved at once."""
+
+    cells: slice
+    kept: slice  # the cells whose estimate comes from this part, counted from its own first
 
 
 @dataclass(frozen=True)
 class Cells:
+    """How the pilots of one layout are grouped into cells."""
+
     width: int  # subcarriers
     offsets: Index  # of the pilots within a cell, [place]
     members: Index  # the pilots of each cell, [cell, place]
@@ -40,25 +45,27 @@ class Cells:
 
     @property
     def count(self) -> int:
+        """The number of cells."""
         return len(self.members)
 
     @property
     def part_size(self) -> int:
+        """The number of cells in each part."""
         return self.parts[0].cells.stop
 
     @property
     def subcarriers(self) -> Index:
-        """Of each pilot, [cell, place]."""
+        """The subcarrier of each pilot, [cell, place]."""
         return self.width * np.arange(self.count)[:, None] + self.offsets
 
 
 @lru_cache(maxsize=256)
 def cells_of(layout: PilotLayout, bins: int = 512) -> Cells:
-    """For antennas that share their pilots."""
+    """The widest cells that nearly all have one pattern, for antennas that share their pilots."""
     positions = np.array(layout.pilot_subcarriers[0])
     stride = int(np.gcd.reduce(np.diff(positions))) if len(positions) > 1 else 1
     for width in range(max(longest_step(layout), stride), 0, -1):
-        count = -(-layout.subcarriers // width)
+        count = math.ceil(layout.subcarriers / width)
         pilot_at = np.full((count, width), -1)
         pilot_at.flat[positions] = np.arange(len(positions))
         occupied = pilot_at >= 0
@@ -73,8 +80,10 @@ def cells_of(layout: PilotLayout, bins: int = 512) -> Cells:
 
 
 def _parts(count: int, longest: int) -> tuple[Part, ...]:
+    """As few equal parts as cover `count` cells. Each overlap is split in its middle."""
     size = min(count, longest)
-    steps = -(-(count - size) // (longest - min(_LEAST_OVERLAP, longest // 4)))
+    overlap = min(_LEAST_OVERLAP, longest // 4)
+    steps = math.ceil((count - size) / (longest - overlap))
     starts = np.arange(steps + 1) * (count - size) // max(steps, 1)
     borders = [0, *((starts[:-1] + size + starts[1:]) // 2).tolist(), count]
     return tuple(
@@ -91,6 +100,6 @@ def bin_cycles(bins: int) -> Real:
 
 @lru_cache(maxsize=64)
 def within_cell(width: int, offsets: tuple[int, ...], bins: int) -> Complex:
-    """A path at each subcarrier of a cell, over its mean at the pilots, [subcarrier, bin]."""
+    """The steering vectors within a cell, over their mean at its pilots, [subcarrier, bin]."""
     steering = np.exp(-2j * np.pi * np.outer(np.arange(width) / width, bin_cycles(bins)))
     return (steering / steering[list(offsets)].mean(axis=0)).astype(np.complex64)

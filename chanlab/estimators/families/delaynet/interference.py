@@ -7,28 +7,30 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from chanlab.estimators.families.delaynet.cells import Cells
-from chanlab.estimators.families.delaynet.layers import feature, perceptron
-from chanlab.estimators.stages.arrays import table
+from chanlab.estimators.families.delaynet.layers import broadcast, feature, perceptron
 from chanlab.estimators.stages.noise import floor_of
 
-_REACH = 3  # neighbours on each side that a cell's level is judged with
-# In nats: the evidence at which an untrained model takes a cell as hit.
-_THRESHOLD = 8.0
+_REACH = 3  # the neighbours on each side that a cell's level is judged with
+# The log-likelihood ratio at which an untrained model takes a cell as disturbed.
+_THRESHOLD_NATS = 8.0
 
 
 @dataclass(frozen=True)
 class CellNoise:
-    """Tensors are [slot, cell], and about 1 for plain noise."""
+    """What is known of the noise in each cell. Variances are about 1 for thermal noise alone."""
 
-    spread: Tensor  # the variance among a cell's pilots
-    counts: tuple[int, int]  # the independent values in a cell's spread, and in its miss
-    present: Tensor
-    levels: tuple[Tensor, ...] = ()  # as each pass has estimated them
+    within_var: Tensor  # the variance that the scatter of a cell's pilots shows, [slot, cell]
+    within_dof: int
+    residual_dof: int  # of the residual that `NoiseLevels` is given
+    present: Tensor  # as in `Cells`
+    levels: tuple[Tensor, ...] = ()  # the variance as each pass has estimated it, [slot, cell]
 
     @property
     def weights(self) -> Tensor:
-        """One over the latest deviation. The levels are trained by a loss of their own."""
+        """One over the latest standard deviation, [slot, cell], and 0 where there are no pilots.
+
+        It has no gradient, since the levels are trained by a loss of their own.
+        """
         return self.levels[-1].detach().rsqrt() * self.present
 
 
@@ -37,36 +39,42 @@ class NoiseLevels(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
+        # It reads two variances around the cell, and four numbers that hold for the whole slot.
         self.correction = perceptron(2 * (2 * _REACH + 1) + 4, 24, 2)
 
-    def first(
-        self, spread: Tensor, miss: Tensor, counts: tuple[int, int], cells: Cells
-    ) -> CellNoise:
-        """Before there is a filter, a cell's `miss` is measured from its nearer neighbour."""
-        return self(CellNoise(spread, counts, table(cells.present, spread)), miss)
+    def forward(self, noise: CellNoise, residual: Tensor) -> CellNoise:
+        """`noise` with the levels of one more pass.
 
-    def forward(self, noise: CellNoise, miss: Tensor) -> CellNoise:
-        """Adds a pass. `miss` is each cell's squared distance from what the others predict."""
-        counts = noise.counts
-        total = sum(counts)
-        level = (counts[0] * noise.spread + counts[1] * miss) / total
-        # A channel that varies within a cell raises all levels alike.
-        typical = floor_of(level * noise.present + 1 - noise.present, total).clamp(min=1)
-        ratio = (level / typical).clamp(min=1)
-        evidence = total * (ratio - 1 - ratio.log())
+        Args:
+            noise: What earlier passes have found, if any.
+            residual: Each cell's squared distance from what the others predict, [slot, cell].
+        """
+        dof = noise.within_dof + noise.residual_dof
+        variance = (noise.within_dof * noise.within_var + noise.residual_dof * residual) / dof
+        # A channel that varies within a cell raises all variances alike.
+        typical = floor_of(variance * noise.present + 1 - noise.present, dof).clamp(min=1)
+        ratio = (variance / typical).clamp(min=1)
+        log_likelihood_ratio = dof * (ratio - 1 - ratio.log())
 
-        inputs = _around(feature(noise.spread / typical)) + _around(feature(miss / typical))
-        later_pass = float(bool(noise.levels))
-        constants = (math.log1p(counts[0]) / 2 - 1, math.log(counts[1]) / 2, later_pass)
-        inputs.append(0 * level + feature(typical))
-        inputs += [0 * level + each for each in constants]
-        on_gate, on_level = self.correction(torch.stack(inputs, dim=2)).unbind(dim=2)
-        hit = torch.sigmoid(2 * torch.log((evidence + 0.1) / _THRESHOLD) + 4 * on_gate)
-        found = 1 + hit * level * on_level.clamp(-5, 5).exp()
-        return replace(noise, levels=(*noise.levels, found))
+        inputs = _neighbours(feature(noise.within_var / typical))
+        inputs += _neighbours(feature(residual / typical))
+        of_slot: list[Tensor | float] = [
+            feature(typical),
+            math.log1p(noise.within_dof) / 2 - 1,
+            math.log(noise.residual_dof) / 2,
+            1.0 if noise.levels else 0.0,
+        ]
+        inputs += [broadcast(each, variance) for each in of_slot]
+        odds_change, log_factor = self.correction(torch.stack(inputs, dim=2)).unbind(dim=2)
+
+        log_odds = 2 * torch.log((log_likelihood_ratio + 0.1) / _THRESHOLD_NATS)
+        disturbed = torch.sigmoid(log_odds + 4 * odds_change)
+        level = 1 + disturbed * variance * log_factor.clamp(-5, 5).exp()
+        return replace(noise, levels=(*noise.levels, level))
 
 
-def _around(values: Tensor) -> list[Tensor]:
+def _neighbours(values: Tensor) -> list[Tensor]:
+    """`values`, [slot, cell], at each shift within the reach, with zeros beyond the band."""
     count = int(values.shape[1])
     padded = pad(values, (_REACH, _REACH))
     return [padded[:, start : start + count] for start in range(2 * _REACH + 1)]

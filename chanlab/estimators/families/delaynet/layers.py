@@ -9,18 +9,30 @@ def feature(power: Tensor) -> Tensor:
     return torch.log(power + 1e-3) / 3
 
 
+def broadcast(value: Tensor | float, like: Tensor) -> Tensor:
+    """`value` in the shape of `like`. It reads no size, so an exported graph takes any batch."""
+    return 0 * like + value
+
+
+def as_complex(real: Tensor) -> Tensor:
+    """A real tensor as a complex one, in a form that the export can trace."""
+    return torch.complex(real, 0 * real)
+
+
 def perceptron(inputs: int, width: int, outputs: int) -> nn.Sequential:
+    """An MLP with one hidden layer, whose output is zero until it is trained."""
     return nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), zeroed(nn.Linear(width, outputs)))
 
 
 def zeroed(layer: nn.Linear) -> nn.Linear:
+    """The same layer, with its weights and bias set to zero."""
     nn.init.zeros_(layer.weight)
     nn.init.zeros_(layer.bias)
     return layer
 
 
-class Neighbours(nn.Linear):
-    """A circular convolution over [slot, position, feature], as one matrix product."""
+class CircularConvolution(nn.Linear):
+    """Over the positions of [slot, position, feature], with a tap at each of `shifts`."""
 
     def __init__(self, inputs: int, outputs: int, shifts: tuple[int, ...]) -> None:
         super().__init__(inputs * len(shifts), outputs)
@@ -30,5 +42,5 @@ class Neighbours(nn.Linear):
         reach = max(self.shifts)
         count = int(values.shape[1])
         wrapped = torch.cat([values[:, count - reach :], values, values[:, :reach]], dim=1)
-        views = [wrapped[:, reach + shift : reach + shift + count] for shift in self.shifts]
-        return super().forward(torch.cat(views, dim=2))
+        taps = [wrapped[:, reach + shift : reach + shift + count] for shift in self.shifts]
+        return super().forward(torch.cat(taps, dim=2))

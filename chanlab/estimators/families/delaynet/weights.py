@@ -21,6 +21,7 @@ _TAPS = 24  # of the longest table; the others are filled up with taps of no pow
 
 
 def kernel_weights(network: DelayReceiver) -> dict[str, Real]:
+    """The network's weights by name, followed by the tap tables if it takes hints from them."""
     state = network.state_dict()
     weights = {
         name: tensor.cpu().numpy()

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from chanlab.estimators.families.delaynet.layers import as_complex
 from chanlab.estimators.stages.arrays import table
 from chanlab.radio.arrays import Index
 
@@ -35,7 +36,7 @@ def to_cells(bins: Tensor, count: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Whitened:
-    """What C^-1 shows of the cells and of itself."""
+    """The products with C^-1 that sparse Bayesian learning needs."""
 
     cells: Tensor  # C^-1 y, [slot, row, cell]
     bins: Tensor  # A^H C^-1 y, [slot, row, bin]
@@ -44,16 +45,19 @@ class Whitened:
 
 
 def whiten(values: Tensor, spectrum: Tensor, weights: Tensor) -> Whitened:
-    """For `values`, [slot, row, cell], that all have this `spectrum`, [slot, bin]."""
-    count, bins = int(weights.shape[1]), int(spectrum.shape[1])
+    """Invert C for the cells `values`, [slot, row, cell], of one `spectrum`, [slot, bin]."""
+    count = int(weights.shape[1])
+    bins = int(spectrum.shape[1])
     working = _working_precision()
     weights = weights.to(working)
     identity = table(np.eye(count), weights).to(working)
-    both = weights[:, :, None] * weights[:, None]
-    inverse = torch.linalg.inv(_toeplitz(spectrum.to(working), count) * both + identity) * both
+    outer = weights[:, :, None] * weights[:, None]
+    weighted_covariance = _toeplitz(spectrum.to(working), count) * outer + identity
+    inverse = torch.linalg.inv(weighted_covariance) * outer
     cells = _cast(values, working) @ inverse.mT
 
-    # Rows that are one longer than they were written put each diagonal into a column.
+    # The diagonal of A^H C^-1 A is the DFT of the sums along the diagonals of C^-1. Read back in
+    # rows that are one longer than they were written, each diagonal becomes a column.
     flat = pad(pad(inverse, (0, count - 1)).flatten(1), (0, count))
     diagonals = flat.reshape(-1, count, 2 * count)[:, :, :count]
     sums = diagonals.sum(dim=1)
@@ -67,14 +71,18 @@ def whiten(values: Tensor, spectrum: Tensor, weights: Tensor) -> Whitened:
 
 
 def paths(values: Tensor, spectra: Tensor, weights: Tensor) -> Tensor:
-    """diag(s) A^H C^-1 y, for `values`, [slot, mode, cell], with `spectra`, [slot, mode, bin]."""
-    count, bins = int(weights.shape[1]), int(spectra.shape[2])
+    """The posterior mean of each bin's path, diag(s) A^H C^-1 y, as [slot, mode, bin].
+
+    `values` are the cells, [slot, mode, cell], and `spectra` is each mode's s, [slot, mode, bin].
+    """
+    count = int(weights.shape[1])
+    bins = int(spectra.shape[2])
     working = _working_precision()
     spectra = spectra.to(working)
     weights = weights.to(working)[:, None]
     identity = table(np.eye(count), weights).to(working)
-    both = weights[..., None] * weights[:, :, None]
-    matrices = _toeplitz(spectra.detach(), count) * both + identity
+    outer = weights[..., None] * weights[:, :, None]
+    matrices = _toeplitz(spectra.detach(), count) * outer + identity
     values = (_cast(values, working) * weights)[..., None]
 
     def paths_of(solved: Tensor) -> Tensor:
@@ -106,7 +114,7 @@ def _toeplitz(spectrum: Tensor, count: int) -> Tensor:
     """K with its loading: [..., bin] to [..., cell, cell]."""
     bins = int(spectrum.shape[-1])
     loaded = spectrum + _LOADING * spectrum.mean(dim=-1, keepdim=True)
-    return torch.fft.fft(torch.complex(loaded, 0 * loaded))[..., _lags(count, bins)]
+    return torch.fft.fft(as_complex(loaded))[..., _lags(count, bins)]
 
 
 @lru_cache(maxsize=128)
