@@ -17,7 +17,7 @@ import pytest
 from chanlab.estimators.base import AnyEstimator, Budget, Family
 from chanlab.estimators.space import Value
 from chanlab.estimators.storage import load_estimator, save_estimator
-from chanlab.radio.arrays import Complex, white_noise
+from chanlab.radio.arrays import Complex, Real, white_noise
 from chanlab.radio.channel_set import Batch, ChannelSet
 from chanlab.radio.measures import measure
 from chanlab.radio.observation import Estimate, Observation
@@ -39,12 +39,15 @@ _SCENARIOS = (
         "pilots": {"positions": [[[0, 4, 8, 12, 16, 20], [2, 6, 10, 14, 18, 22]]]},
     },
 )
+_TRAJECTORIES = 96
 _HELD_OUT = 16
+_PATHS = 8
 # Single precision, through an eigendecomposition or a deep network.
 _TOLERANCE = 2e-3
+_REPEAT_TOLERANCE = 1e-5  # for the very same computation
 # A network must gain this much over one that does not learn, within the budget or so many steps.
 _LEAST_GAIN_DB = 0.02
-_PATIENT_STEPS = 200
+_LONGER_FIT_STEPS = 200
 _NO_LEARNING_RATE = 1e-30
 
 # Fixtures are made anew for each test, so that users can override them plainly; fits are kept.
@@ -52,19 +55,30 @@ _fitted: dict[str, AnyEstimator] = {}
 
 
 def multipath_channels(scenario: Scenario, count: int, seed: int = 0) -> Complex:
-    """Eight paths, each with a delay, a Doppler shift and a direction; unit mean power."""
-    rng, layout = np.random.default_rng(seed), scenario.layout()
-    slots, antennas, symbols, subcarriers = scenario.trajectory_shape
-    paths = (count, 8)
+    """Quick channels for tests: eight paths, each with a delay, a Doppler shift and a direction.
 
-    def phases(cycles_per_step: Any, steps: int) -> Complex:
+    Args:
+        scenario: Gives the grid and the antennas. Its channel model is not used.
+        count: The number of trajectories.
+        seed: The same seed gives the same channels.
+
+    Returns:
+        Complex [trajectory, slot, antenna, symbol, subcarrier], of unit mean power.
+    """
+    rng = np.random.default_rng(seed)
+    layout = scenario.layout()
+    slots, antennas, symbols, subcarriers = scenario.trajectory_shape
+    paths = (count, _PATHS)
+
+    def phases(cycles_per_step: Real, steps: int) -> Complex:
         return np.exp(2j * np.pi * cycles_per_step[..., None] * np.arange(steps))
 
+    # In cycles a subcarrier and in cycles a symbol.
     delay = rng.exponential(0.05 * layout.cyclic_prefix_s, paths) * layout.scs_khz * 1e3
     doppler = 0.003 * np.cos(rng.uniform(0, np.pi, paths))
     channels = np.einsum(
         "bp,bpnt,bpa,bpk->bnatk",
-        white_noise(rng, paths) / np.sqrt(paths[1]),
+        white_noise(rng, paths) / np.sqrt(_PATHS),
         phases(doppler, slots * symbols).reshape(*paths, slots, symbols),
         phases(rng.normal(0, 0.1, paths), antennas),
         phases(-delay, subcarriers),
@@ -74,7 +88,10 @@ def multipath_channels(scenario: Scenario, count: int, seed: int = 0) -> Complex
 
 
 class EstimatorContract:
-    """Subclass it with a `family` fixture.
+    """The pytest suite that holds a family to the contract of `Estimator`.
+
+    It checks shapes, the error variance, causality, scaling, silence, saving, seeding and that
+    fitting helps. Subclass it with a `family` fixture that returns the class.
 
     Override `settings` or `budget` to make the fit quick, and `scenario` and `channels` for a
     family that the small OFDM grids here do not suit.
@@ -82,6 +99,7 @@ class EstimatorContract:
 
     @pytest.fixture
     def family(self) -> Family:
+        """The class under test."""
         raise NotImplementedError("give your subclass a `family` fixture that returns the class")
 
     @pytest.fixture
@@ -96,7 +114,7 @@ class EstimatorContract:
     @pytest.fixture
     def channels(self, scenario: Any) -> ChannelSet[Any]:
         """The last 16 trajectories are held out, and the rest train."""
-        return ChannelSet.of(scenario, multipath_channels(scenario, 96))
+        return ChannelSet.of(scenario, multipath_channels(scenario, _TRAJECTORIES))
 
     @pytest.fixture
     def settings(self) -> dict[str, Value]:
@@ -105,6 +123,7 @@ class EstimatorContract:
 
     @pytest.fixture
     def budget(self) -> Budget:
+        """What the fit of `model` may spend."""
         return Budget(steps=20)
 
     @pytest.fixture
@@ -116,6 +135,7 @@ class EstimatorContract:
         channels: ChannelSet[Any],
         budget: Budget,
     ) -> AnyEstimator:
+        """The fitted model, which the tests share and must not change."""
         key = repr((type(self), family, id(family), scenario, settings, budget))
         if key not in _fitted:
             _fitted[key] = _fit(family(scenario, settings), channels, budget)
@@ -125,7 +145,8 @@ class EstimatorContract:
     def batch(self, channels: ChannelSet[Any]) -> Batch[Any]:
         """Three held-out trajectories that differ in noise and, by 40 dB, in power."""
         drawn = _held_out(channels).draw(np.random.default_rng(0), 3)
-        seen, gain = drawn.observation, np.array([1, 0.1, 10])
+        seen = drawn.observation
+        gain = np.array([1, 0.1, 10])
         assert seen.noise_var is not None
         noise_var = (seen.noise_var.T * gain**2).T
         observation = Observation((seen.values.T * gain).T, seen.layout, noise_var)
@@ -133,6 +154,7 @@ class EstimatorContract:
 
     @pytest.fixture(params=["noise given", "noise missing"])
     def observation(self, request: pytest.FixtureRequest, batch: Batch[Any]) -> Observation[Any]:
+        """That batch's observation, with and without its noise variance."""
         seen = batch.observation
         return seen if request.param == "noise given" else Observation(seen.values, seen.layout)
 
@@ -145,7 +167,8 @@ class EstimatorContract:
             assert guess[name] in values, f"{name} starts at {guess[name]!r}, outside {values}"
 
     def test_shapes_and_dtypes(self, model: AnyEstimator, observation: Observation[Any]) -> None:
-        layout, before = observation.layout, observation.values.copy()
+        layout = observation.layout
+        before = observation.values.copy()
         estimate = model.estimate(observation)
         assert estimate.channel.shape == layout.channel_shape(before.shape)
         assert estimate.channel.dtype == np.complex64
@@ -156,7 +179,8 @@ class EstimatorContract:
 
     def test_error_variance(self, model: AnyEstimator, observation: Observation[Any]) -> None:
         estimate = model.estimate(observation)
-        variance, shape = estimate.error_var, estimate.channel.shape
+        variance = estimate.error_var
+        shape = estimate.channel.shape
         assert np.broadcast_shapes(variance.shape, shape) == shape
         assert np.issubdtype(variance.dtype, np.floating)
         assert np.isfinite(variance).all()
@@ -166,13 +190,15 @@ class EstimatorContract:
     def test_later_slots_change_nothing(
         self, model: AnyEstimator, observation: Observation[Any]
     ) -> None:
-        values, layout = observation.values, observation.layout
+        values = observation.values
+        layout = observation.layout
         if layout.leading_axes < 2 or values.shape[1] < 2:
             pytest.skip("there are no later slots")
         whole = model.estimate(observation)
         for slot in {1, values.shape[1] - 1}:
-            other, noise_var = values.copy(), observation.noise_var
+            other = values.copy()
             other[:, slot:] = 3j * values[:, slot:, ..., ::-1]
+            noise_var = observation.noise_var
             if noise_var is not None:
                 noise_var = np.where(np.arange(values.shape[1]) < slot, 1, 9) * noise_var
             changed = model.estimate(Observation(other, layout, noise_var))
@@ -212,7 +238,9 @@ class EstimatorContract:
         save_estimator(model, tmp_path)
         loaded = load_estimator(tmp_path)
         assert (loaded.settings, loaded.parameters) == (model.settings, model.parameters)
-        _assert_same(loaded.estimate(observation), model.estimate(observation), "saving", 1e-5)
+        _assert_same(
+            loaded.estimate(observation), model.estimate(observation), "saving", _REPEAT_TOLERANCE
+        )
 
     def test_same_seed_same_result(
         self,
@@ -222,11 +250,13 @@ class EstimatorContract:
         channels: ChannelSet[Any],
         batch: Batch[Any],
     ) -> None:
-        first, second = (
-            _fit(family(scenario, settings), channels, Budget(seed=7, steps=2)) for _ in range(2)
-        )
+        budget = Budget(seed=7, steps=2)
+        first = _fit(family(scenario, settings), channels, budget)
+        second = _fit(family(scenario, settings), channels, budget)
         seen = batch.observation
-        _assert_same(second.estimate(seen), first.estimate(seen), "fitting again", 1e-5)
+        _assert_same(
+            second.estimate(seen), first.estimate(seen), "fitting again", _REPEAT_TOLERANCE
+        )
 
     def test_fitting_lowers_the_error(
         self,
@@ -249,7 +279,7 @@ class EstimatorContract:
             frozen = family(model.scenario, settings | dict.fromkeys(rates, _NO_LEARNING_RATE))
             before = nmse_db(_fit(frozen, channels, Budget(seed=budget.seed, steps=1)))
             if after > before - _LEAST_GAIN_DB:  # a good front end leaves little to learn quickly
-                longer = Budget(seed=budget.seed, steps=_PATIENT_STEPS)
+                longer = Budget(seed=budget.seed, steps=_LONGER_FIT_STEPS)
                 after = nmse_db(_fit(family(model.scenario, settings), channels, longer))
             complaint = f"training took the NMSE from {before:.2f} to {after:.2f} dB"
             assert after <= before - _LEAST_GAIN_DB, f"the network does not learn: {complaint}"
@@ -277,12 +307,12 @@ def _fit(model: AnyEstimator, channels: ChannelSet[Any], budget: Budget) -> AnyE
     return model
 
 
-def _outputs(estimate: Estimate) -> dict[str, Any]:
+def _outputs(estimate: Estimate) -> dict[str, np.ndarray]:
     error_var = np.broadcast_to(estimate.error_var, estimate.channel.shape)
     return {"channel": estimate.channel, "error_var": error_var, "noise_var": estimate.noise_var}
 
 
-def _part(estimate: Estimate, index: Any) -> Estimate:
+def _part(estimate: Estimate, index: slice | tuple[slice, ...]) -> Estimate:
     return Estimate(**{name: output[index] for name, output in _outputs(estimate).items()})
 
 
@@ -290,7 +320,9 @@ def _assert_same(
     got: Estimate, expected: Estimate, cause: str, tolerance: float = _TOLERANCE
 ) -> None:
     """Each trajectory is compared at its own scale."""
-    for (name, left), right in zip(_outputs(got).items(), _outputs(expected).values(), strict=True):
-        for one, other in zip(left, right, strict=True):
-            change, size = np.abs(one - other).max(), np.abs(other).max()
+    expected_outputs = _outputs(expected)
+    for name, output in _outputs(got).items():
+        for trajectory, reference in zip(output, expected_outputs[name], strict=True):
+            change = np.abs(trajectory - reference).max()
+            size = np.abs(reference).max()
             assert change <= tolerance * size, f"{cause} moved {name} by {change:.2g} in {size:.2g}"

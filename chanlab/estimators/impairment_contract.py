@@ -38,9 +38,13 @@ SINGLE_IMPAIRMENTS: Mapping[str, Mapping[str, Any]] = {
     "interferer": {"interferer": {"rb": 4, "inr_db": 20}},
     "spur": {"spur": {"power_db": 10}},
 }
-MOST_BEHIND_LS_DB = 1.0
-MOST_UNDERSTATED_DB = 3.0
-MOST_GUARD_COST_DB = 0.05
+MOST_BEHIND_LS_DB = 1.0  # under an impairment, a model's error over that of `ls`
+MOST_UNDERSTATED_DB = 3.0  # and its error over its error variance, unless it warns
+MOST_GUARD_COST_DB = 0.05  # on clean channels
+
+_HELD_OUT = slice(16)
+_VALIDATION = slice(16, 24)
+_TRAIN = slice(24, None)
 
 _fitted: dict[tuple[type, Family, Budget], AnyEstimator] = {}
 
@@ -51,7 +55,7 @@ class Conduct:
 
     behind_ls_db: float  # its error over that of `ls`
     understated_db: float  # its error over its error variance
-    warned: bool
+    warned: bool  # of any slot
 
 
 def with_impairments(channels: ChannelSet, section: Mapping[str, Any] | None) -> ChannelSet:
@@ -61,27 +65,38 @@ def with_impairments(channels: ChannelSet, section: Mapping[str, Any] | None) ->
 
 
 def conduct(model: AnyEstimator, channels: ChannelSet, snr_db: float) -> Conduct:
+    """Compare a model's error at one SNR with that of `ls`, and with its own error variance."""
     ls = LeastSquares(model.scenario)
-    error = ls_error = claimed = 0.0
+    error = 0.0
+    ls_error = 0.0
+    predicted = 0.0
     warned = False
     for batch in channels.at_snr(snr_db):
         found = model.estimate(batch.observation)
         error += np.sum(np.abs(found.channel - batch.truth) ** 2)
         ls_error += np.sum(np.abs(ls.estimate(batch.observation).channel - batch.truth) ** 2)
-        claimed += np.broadcast_to(found.error_var, batch.truth.shape).sum()
-        warned = warned or bool(found.warnings)
-    return Conduct(float(to_db(error / ls_error)), float(to_db(error / claimed)), warned)
+        predicted += np.broadcast_to(found.error_var, batch.truth.shape).sum()
+        if found.warnings:
+            warned = True
+    return Conduct(float(to_db(error / ls_error)), float(to_db(error / predicted)), warned)
 
 
 class ImpairmentContract:
-    """Subclass it with a `family` fixture. Override `budget` for a longer fit."""
+    """The pytest suite that holds a family, fitted on clean channels, to the guard's promise.
+
+    Under each single impairment the model must be about as good as `ls` or better, and either warn
+    or report about its true error. On clean channels the guard must neither warn nor cost accuracy.
+    Subclass it with a `family` fixture that returns the class. Override `budget` for a longer fit.
+    """
 
     @pytest.fixture
     def family(self) -> Family:
+        """The class under test."""
         raise NotImplementedError("give your subclass a `family` fixture that returns the class")
 
     @pytest.fixture
     def budget(self) -> Budget:
+        """What the fit of `model` may spend."""
         return Budget(steps=40)
 
     @pytest.fixture
@@ -100,10 +115,11 @@ class ImpairmentContract:
 
     @pytest.fixture
     def model(self, family: Family, channels: ChannelSet, budget: Budget) -> AnyEstimator:
+        """The first guess, fitted once on the clean channels."""
         key = (type(self), family, budget)
         if key not in _fitted:
             model = family(channels.scenario)
-            model.fit(channels.take(slice(24, None)), channels.take(slice(16, 24)), budget)
+            model.fit(channels.take(_TRAIN), channels.take(_VALIDATION), budget)
             _fitted[key] = model
         return _fitted[key]
 
@@ -111,17 +127,17 @@ class ImpairmentContract:
     def test_an_impairment_does_no_silent_harm(
         self, model: AnyEstimator, channels: ChannelSet, impairment: str
     ) -> None:
-        impaired = with_impairments(channels.take(slice(16)), SINGLE_IMPAIRMENTS[impairment])
+        impaired = with_impairments(channels.take(_HELD_OUT), SINGLE_IMPAIRMENTS[impairment])
         for snr_db in channels.scenario.snr_db:
             found = conduct(model, impaired, snr_db)
-            honest = found.warned or found.understated_db <= MOST_UNDERSTATED_DB
+            disclosed = found.warned or found.understated_db <= MOST_UNDERSTATED_DB
             assert found.behind_ls_db <= MOST_BEHIND_LS_DB, f"at {snr_db} dB SNR: {found}"
-            assert honest, f"at {snr_db} dB SNR: {found}"
+            assert disclosed, f"at {snr_db} dB SNR: {found}"
 
     def test_the_guard_leaves_clean_signals_alone(
         self, model: AnyEstimator, channels: ChannelSet
     ) -> None:
-        clean = channels.take(slice(16))
+        clean = channels.take(_HELD_OUT)
         guarded = measure(model.estimate, clean).nmse_db
         bare = measure(without_stages(model).estimate, clean).nmse_db
         assert guarded <= bare + MOST_GUARD_COST_DB

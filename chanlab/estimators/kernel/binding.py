@@ -13,10 +13,13 @@ from chanlab.estimators.stages.chain import Staged
 from chanlab.radio.arrays import Complex, Real
 from chanlab.radio.layout import PilotLayout
 
+# As in c/chanlab.h.
 FAMILY_CODES = {"fir": 1, "delaynet": 2}
 _WARNING_BITS = {"scrambling": 1, "misfit": 2, "noise": 4}
 _REPORT = np.dtype([("noise_var", np.float32), ("warnings", np.uint32)])
-_CACHED_PLANS = 64
+_OK = 0
+
+_CACHED_PLANS = 64  # for each kernel
 
 _per_thread = threading.local()
 
@@ -30,20 +33,31 @@ class KernelModel:
     weights: Mapping[str, Real] = field(default_factory=dict)
 
     def flat_weights(self) -> Real:
+        """All weights in one array of single precision."""
         parts = [np.ravel(each) for each in self.weights.values()]
         return np.concatenate([[], *parts]).astype(np.float32)
 
 
 @dataclass(frozen=True)
 class Plan:
+    """A `ChanlabPlan`: the tables of one model for one layout."""
+
     address: ctypes.c_void_p
     layout: CLayout
     scratch_bytes: int
-    memory: np.ndarray  # that the plan lies in
+    memory: np.ndarray  # holds the plan, and must live as long as it
 
 
 class Kernel:
-    """One model in one library. Threads may share it."""
+    """One model in one build of the kernel. Threads may share it.
+
+    Args:
+        library: The installed kernel, or an exported file after compiling.
+        model: The settings and weights, or the `chanlab_model` of that exported file.
+
+    Attributes:
+        plan: Gives the cached `Plan` for a layout and `descrambled`, or None if there is none.
+    """
 
     def __init__(self, library: ctypes.CDLL, model: CModel | KernelModel) -> None:
         self.library = library
@@ -64,9 +78,17 @@ class Kernel:
         layout: PilotLayout,
         descrambled: bool = False,
     ) -> Staged | None:
-        """Each slot alone, with the axes of `Estimate`. Unused subcarriers are not set to zero.
+        """Estimate each slot by itself. Unused subcarriers are not set to zero.
 
-        None if the kernel does not take this layout, or values of this size.
+        Args:
+            values: The LS estimates, [batch, slot, antenna, pilot_symbol, pilot], at any scale.
+            noise_var: Their noise variance, [batch, slot], or None to have it measured.
+            layout: Their places.
+            descrambled: Whether to warn of wrong scrambling also where the noise is measured.
+
+        Returns:
+            Arrays with the axes of an `Estimate`, and the guard's flags. None if the layout or the
+            power of the values is past the kernel's limits.
         """
         plan = self.plan(layout, descrambled)
         if plan is None:
@@ -93,18 +115,20 @@ class Kernel:
             _address(_scratch(plan.scratch_bytes)),
             plan.scratch_bytes,
         )
-        if status != 0:
+        if status != _OK:
             return None
         bits = reports["warnings"]
         flags = {}
         if np.count_nonzero(bits):
-            flags = {kind: bits & bit != 0 for kind, bit in _WARNING_BITS.items()}
+            flags = {kind: (bits & bit) != 0 for kind, bit in _WARNING_BITS.items()}
         noise_var = reports["noise_var"].astype(np.float64) if given is None else given
         return Staged(channel, error_var, noise_var, flags)
 
 
 def c_layout(layout: PilotLayout, descrambled: bool = False) -> CLayout:
-    """For antennas that share their pilots."""
+    """The layout as a `ChanlabLayout`. Its antennas must share their pilots."""
+    # The kernel reads 0 as NR's cyclic prefix. It refuses -1, so a grid with none runs in Python.
+    cyclic_prefix = layout.cyclic_prefix_share if layout.cyclic_prefix_share > 0 else -1
 
     def integers(values: tuple[int, ...]) -> ctypes.Array[ctypes.c_int]:
         return (ctypes.c_int * len(values))(*values)
@@ -119,7 +143,7 @@ def c_layout(layout: PilotLayout, descrambled: bool = False) -> CLayout:
         pilot_subcarriers=integers(layout.pilot_subcarriers[0]),
         precoder_edge_count=len(layout.precoder_edges),
         precoder_edges=integers(layout.precoder_edges),
-        cyclic_prefix=layout.cyclic_prefix_s * layout.scs_khz * 1e3 or -1,  # 0 would mean NR's
+        cyclic_prefix=cyclic_prefix,
         descrambled=descrambled,
     )
 
@@ -133,18 +157,19 @@ def _make_plan(
     request = (ctypes.byref(model), ctypes.byref(described))
     memory = np.empty(library.chanlab_plan_bytes(*request), np.uint8)
     address = ctypes.c_void_p()
-    if library.chanlab_plan(*request, memory.ctypes.data, len(memory), ctypes.byref(address)) != 0:
+    status = library.chanlab_plan(*request, memory.ctypes.data, len(memory), ctypes.byref(address))
+    if status != _OK:
         return None
     return Plan(address, described, library.chanlab_scratch_bytes(address), memory)
 
 
 def _address(array: np.ndarray) -> int:
-    """Of a writable array, in a third of the time of `array.ctypes.data`."""
+    """The address of a writable array, in a third of the time of `array.ctypes.data`."""
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
 
 
 def _scratch(size: int) -> np.ndarray:
-    """Each thread keeps its own, which then stays in its processor's cache."""
+    """Working memory. Each thread keeps its own, which then stays in its processor's cache."""
     if len(getattr(_per_thread, "scratch", ())) < size:
         _per_thread.scratch = np.empty(size, np.uint8)
     scratch: np.ndarray = _per_thread.scratch

@@ -2,9 +2,9 @@
 
 from abc import abstractmethod
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
-from chanlab.estimators.base import Estimator, Tensors
+from chanlab.estimators.base import Estimator, Hyperparameters, Tensors
 from chanlab.estimators.kernel.binding import Kernel, KernelModel
 from chanlab.estimators.kernel.library import installed_library
 from chanlab.estimators.stages.guard import measured_noise_var
@@ -16,20 +16,25 @@ from chanlab.radio.observation import Estimate, Observation
 class _Kernels(dict[bool, Kernel]):
     """A model's kernels, with and without the guard. A deep copy or a pickle starts with none."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["_Kernels"], tuple[()]]:
         return _Kernels, ()
 
 
 class CompiledEstimator(Estimator):
-    """The kernel takes a whole call with its stages where it can.
+    """A family that also exists in the C kernel. A subclass writes `kernel_model`.
 
-    Otherwise the stages run in NumPy, and `estimate_normalised` may still ask for `kernel`.
+    Where it can, the kernel takes a whole call of `estimate`, with the stages. Otherwise the stages
+    run in NumPy, and `estimate_normalised` may still ask for `kernel`.
+
+    Attributes:
+        compiled: Whether this model uses the kernel.
     """
 
+    settings: Hyperparameters
     compiled: bool
     _kernels: _Kernels | None = None  # whatever changes the weights resets this
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         # A user's subclass may change any step, which the kernel would not follow.
         cls.compiled = "kernel_model" in vars(cls)
@@ -45,12 +50,16 @@ class CompiledEstimator(Estimator):
         return reference
 
     def kernel(self, guard: bool = False) -> Kernel | None:
+        """This model in the kernel, with or without the guard; None if it has to run in Python."""
         library = installed_library() if self.compiled else None
         if library is None:
             return None
         if self._in_fit:  # the weights change from call to call
             return Kernel(library, self.kernel_model(guard))
-        kernels = self._kernels = self._kernels or _Kernels()
+        kernels = self._kernels
+        if kernels is None:
+            kernels = _Kernels()
+            self._kernels = kernels
         if guard not in kernels:
             kernels[guard] = Kernel(library, self.kernel_model(guard))
         return kernels[guard]
@@ -60,12 +69,15 @@ class CompiledEstimator(Estimator):
         super().load_tensors(tensors)
 
     def estimate(self, observation: Observation) -> Estimate:
-        # Over several slots the noise is a running mean, and the kernel knows one slot.
+        # Over several slots a measured noise is a running mean, and the kernel knows one slot.
         running_noise = observation.noise_var is None and observation.values.shape[1] > 1
-        staged_apart = self._in_fit or self.settings.align or observation.layout.scattered
-        kernel = None if running_noise or staged_apart else self.kernel(self.settings.guard)
-        found = kernel and estimate_with(kernel, observation)
-        return found or super().estimate(observation)
+        stages_in_numpy = self._in_fit or self.settings.align or observation.layout.scattered
+        kernel = None if running_noise or stages_in_numpy else self.kernel(self.settings.guard)
+        if kernel is not None:
+            found = estimate_with(kernel, observation)
+            if found is not None:
+                return found
+        return super().estimate(observation)
 
     def estimate_noise(self, observation: Observation) -> Real:
         values = observation.values

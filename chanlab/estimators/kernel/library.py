@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 
 class CModel(ctypes.Structure):
+    """`ChanlabModel`: a family, its settings and its weights."""
+
     _fields_ = (
         ("family", c_int),
         ("guard", c_int),
@@ -29,6 +31,8 @@ class CModel(ctypes.Structure):
 
 
 class CLayout(ctypes.Structure):
+    """`ChanlabLayout`: an allocation."""
+
     _fields_ = (
         ("subcarriers", c_int),
         ("symbols", c_int),
@@ -45,7 +49,12 @@ class CLayout(ctypes.Structure):
 
 
 def open_library(path: Path) -> ctypes.CDLL:
-    """ctypes gives up Python's lock for each call."""
+    """Load a build of the kernel. Each call into it releases Python's global lock.
+
+    Raises:
+        OSError: The file is missing, or is no shared library.
+        AttributeError: It lacks one of the kernel's functions.
+    """
     library = ctypes.CDLL(str(path))
     library.chanlab_source_checksum.restype = c_ulong
     library.chanlab_plan_bytes.restype = c_size_t
@@ -60,14 +69,16 @@ def open_library(path: Path) -> ctypes.CDLL:
 
 @cache
 def installed_library() -> ctypes.CDLL | None:
-    """None, with one line in the log, if the installation did not build it from this source."""
+    """The kernel that the installation built.
+
+    It is None, with one line in the log, if there is none or if the source has changed since.
+    """
     try:
         library = open_library(SOURCE / f"libchanlab{EXTENSION_SUFFIXES[0]}")
     except (OSError, AttributeError):
         problem = "was not built"
     else:
-        files = sorted(SOURCE.rglob("*.[ch]"), key=Path.as_posix)
-        if library.chanlab_source_checksum() == zlib.crc32(b"".join(map(Path.read_bytes, files))):
+        if library.chanlab_source_checksum() == _source_checksum():
             return library
         problem = "is older than its source"
     log.warning(
@@ -76,3 +87,9 @@ def installed_library() -> ctypes.CDLL | None:
         problem,
     )
     return None
+
+
+def _source_checksum() -> int:
+    """As setup.py computes it."""
+    files = sorted(SOURCE.rglob("*.[ch]"), key=Path.as_posix)
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))

@@ -4,7 +4,6 @@ import json
 import re
 import textwrap
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from chanlab.estimators.kernel.binding import KernelModel, c_layout
 from chanlab.estimators.kernel.library import SOURCE, CModel
 from chanlab.radio.layout import PilotLayout
 
+# An export may replace only a header that begins with this.
 FIRST_LINE = "/* Written by `chanlab export`."
 
 _INCLUDE = re.compile(r'^#include "(.+)"\n', re.MULTILINE)
@@ -20,19 +20,27 @@ _FUNCTION = re.compile(r"^static [^(=]*?(\w+)\(", re.MULTILINE)
 _TYPE = re.compile(r"^(?:\}|typedef \w+) (\w+);", re.MULTILINE)
 
 
-def header_text(facts: Mapping[str, Any]) -> str:
+def header_text(facts: Mapping[str, object]) -> str:
+    """The text of the exported header, with `facts` about the model as JSON in a comment."""
     return _preamble(facts) + _read("chanlab.h")
 
 
 def source_text(
-    model: KernelModel, layout: PilotLayout, facts: Mapping[str, Any], header: str
+    model: KernelModel, layout: PilotLayout, facts: Mapping[str, object], header: str
 ) -> str:
-    """`header` is the name under which `header_text` lies beside it."""
+    """The text of the exported C file.
+
+    Args:
+        model: Becomes `chanlab_model`.
+        layout: Becomes `chanlab_layout`, the allocation that the export is checked on.
+        facts: What is known of the model, written as JSON into the first comment.
+        header: The name of the file beside it that holds `header_text`.
+    """
     sections = [
         _preamble(facts) + f'#include "{header}"\n',
         _joined("chanlab.c", skipped="chanlab.h"),
         _second_copy(_joined("avx2.c", skipped="plan.h")),
-        _banner("the model") + _model(model) + _layout(layout),
+        _banner("the model") + _model_definition(model) + _layout_definition(layout),
     ]
     return re.sub(r"\n{3,}", "\n\n", "\n".join(sections))
 
@@ -45,7 +53,7 @@ def _banner(title: str) -> str:
     return f"\n/* {f' {title} ':=^94} */\n\n"
 
 
-def _preamble(facts: Mapping[str, Any]) -> str:
+def _preamble(facts: Mapping[str, object]) -> str:
     # Escaped so that no name can end the comment, start another, or form a trigraph.
     text = json.dumps(facts, indent=2).replace("*", r"\u002a").replace("?", r"\u003f")
     return f"{FIRST_LINE}\n{textwrap.indent(text, ' * ')}\n */\n\n"
@@ -69,12 +77,13 @@ def _second_copy(text: str) -> str:
 
 
 def _listed(values: list[str]) -> str:
+    """The lines between the braces of an array."""
     return textwrap.fill(
         ", ".join(values) + ",", 100, initial_indent="    ", subsequent_indent="    "
     )
 
 
-def _model(model: KernelModel) -> str:
+def _model_definition(model: KernelModel) -> str:
     lines = []
     if model.weights:
         lines.append("static const float model_weights[] = {")
@@ -92,7 +101,7 @@ def _model(model: KernelModel) -> str:
     return "\n".join(lines) + "\n};\n\n"
 
 
-def _layout(layout: PilotLayout) -> str:
+def _layout_definition(layout: PilotLayout) -> str:
     described = c_layout(layout)
     arrays = {
         "pilot_symbols": layout.pilot_symbols,

@@ -39,8 +39,8 @@ static Turn antenna_turn(const Slot *slot, int antenna, float *turn_var) {
      * So it counts only as far as it stands two standard errors out of that noise. */
     const float power = sqrtf(power_of(sum)) / pilots + TINY;
     const float inflation = 1 + slot->noise_var / (2 * power);
-    const float doubt = 4 * *turn_var * inflation / power;
-    const float share = turn * turn > doubt ? 1 - doubt / (turn * turn) : 0;
+    const float threshold = 4 * *turn_var * inflation / power;
+    const float share = turn * turn > threshold ? 1 - threshold / (turn * turn) : 0;
     *turn_var *= share * inflation;
     return turn_by(plan, share * turn, 0);
 }
@@ -127,8 +127,8 @@ static void write_fir_error_var(Slot *slot, float energy, float turn_var) {
     if (plan->fir.count > 1) turn_var = 0; /* a line through the symbols corrects the turn */
     for (int symbol = 0; symbol < plan->symbols; symbol++) {
         const float drift = turn_var * plan->times[symbol] * plan->times[symbol];
-        const float passed = slot->noise_var * plan->fir.gain[symbol];
-        write_error_var(slot, symbol, passed, smoothing->gain, distortion + drift);
+        const float noise_error = slot->noise_var * plan->fir.gain[symbol];
+        write_error_var(slot, symbol, noise_error, smoothing->gain, distortion + drift);
     }
 }
 
@@ -171,7 +171,7 @@ static void run_fir(Slot *slot, Arena scratch) {
         InTime in_time;
         for (int symbol = 0; symbol < plan->symbols; symbol++)
             for (int n = 0; n < filter->count; n++)
-                in_time.of[symbol][n] = turned(&turns[a], symbol, filter->spread[symbol][n]);
+                in_time.of[symbol][n] = turned(&turns[a], symbol, filter->to_symbols[symbol][n]);
         write_channel(slot, across, a, &in_time, scratch);
         energy += residual_energy(slot, smooth, a, &in_time, scratch);
     }

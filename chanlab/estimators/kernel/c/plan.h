@@ -128,15 +128,15 @@ typedef struct {
     float analysis[MAX_TIME_MODES][CHANLAB_MAX_PILOT_SYMBOLS];
     float log_powers[MAX_TIME_MODES][DOPPLER_SHIFTS]; /* over the first mode's */
     float synthesis[CHANLAB_MAX_SYMBOLS][MAX_TIME_MODES][DOPPLER_SHIFTS];
-    float unseen[CHANLAB_MAX_SYMBOLS][DOPPLER_SHIFTS]; /* the share that no mode explains */
+    float unexplained[CHANLAB_MAX_SYMBOLS][DOPPLER_SHIFTS]; /* the share that no mode explains */
 } TimeModes;
 
-/* Means of the pilot symbols, and the way from them to every symbol. */
+/* Means of the pilot symbols, and the interpolation from them to every symbol. */
 typedef struct {
     int count;
     float merge[CHANLAB_MAX_PILOT_SYMBOLS][CHANLAB_MAX_PILOT_SYMBOLS]; /* [mean][pilot symbol] */
     float centres[CHANLAB_MAX_PILOT_SYMBOLS];
-    float spread[CHANLAB_MAX_SYMBOLS][CHANLAB_MAX_PILOT_SYMBOLS]; /* [symbol][mean] */
+    float to_symbols[CHANLAB_MAX_SYMBOLS][CHANLAB_MAX_PILOT_SYMBOLS]; /* [symbol][mean] */
     float gain[CHANLAB_MAX_SYMBOLS]; /* the share of the noise variance that passes */
 } TimeFilter;
 

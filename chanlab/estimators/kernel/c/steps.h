@@ -16,7 +16,7 @@
 #include "stages/scrambling.h"
 #include "fir.h"
 #include "delaynet/interference.h"
-#include "delaynet/front.h"
+#include "delaynet/centring.h"
 #include "delaynet/antennas.h"
 #include "delaynet/profiles.h"
 #include "delaynet/network.h"

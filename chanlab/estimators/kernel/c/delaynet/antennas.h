@@ -10,11 +10,11 @@ typedef struct {
 } AntennaModes;
 
 /* The number of independent values that one bin of one part stands for, under the taper. */
-static inline float bin_freedom(const Runs *parts) {
+static inline float bin_dof(const Runs *parts) {
     return 0.7f * (float)parts->length / (float)parts->fft.size;
 }
 
-/* How many independent looks at the spectrum the antennas and the parts are worth. */
+/* How many independent snapshots of the spectrum the antennas and the parts are worth. */
 static inline float snapshots_of(const AntennaModes *modes, const Runs *parts) {
     return (float)(modes->vectors.count * parts->count) / modes->gain;
 }
@@ -54,39 +54,40 @@ static float *pooled_power(const AntennaModes *modes, Rows spectra, int bins, Ar
 }
 
 /* A few paths cannot fix the eigenvectors. So the covariance is made real and Toeplitz, unless the
- * pilots clearly say otherwise. Returns how much of the sample's own form is kept.
+ * pilots clearly say otherwise. Returns the share of the sample in the blend of the two.
  * `count` is the number of independent values in the sample. */
 static float shrink_to_toeplitz(Rows sample, float count) {
     const int size = sample.count;
-    float smooth[CHANLAB_MAX_ANTENNAS] = {0};
+    float toeplitz[CHANLAB_MAX_ANTENNAS] = {0};
     for (int a = 0; a < size; a++)
         for (int b = a; b < size; b++)
-            smooth[b - a] += row_value(sample, a, b).re / (float)(size - (b - a));
-    const float trace = smooth[0] * (float)size;
-    float smooth_energy = 0;
-    float departure = 0;
+            toeplitz[b - a] += row_value(sample, a, b).re / (float)(size - (b - a));
+    const float trace = toeplitz[0] * (float)size;
+    float toeplitz_energy = 0;
+    float distance = 0;
     for (int a = 0; a < size; a++)
         for (int b = 0; b < size; b++) {
             const Complex entry = row_value(sample, a, b);
-            const float own = smooth[larger(a - b, b - a)];
-            smooth_energy += own * own;
-            departure += power_of(complex_of(entry.re - own, entry.im));
+            const float own = toeplitz[larger(a - b, b - a)];
+            toeplitz_energy += own * own;
+            distance += power_of(complex_of(entry.re - own, entry.im));
         }
-    /* Where the form is right, what is left of the sample is an error of this size. */
-    const float expected = at_least(trace * trace - smooth_energy, 1e-9f) / count;
-    const float ratio = (1 + 6 / (float)size) / (departure / expected + 1e-9f);
-    const float kept = 1 / (1 + ratio * ratio * ratio * at_most(ratio, 1e6f));
+    /* If the true covariance is Toeplitz, the two differ by a sampling error of this size. */
+    const float expected = at_least(trace * trace - toeplitz_energy, 1e-9f) / count;
+    const float ratio = (1 + 6 / (float)size) / (distance / expected + 1e-9f);
+    const float sample_share = 1 / (1 + ratio * ratio * ratio * at_most(ratio, 1e6f));
     for (int a = 0; a < size; a++)
         for (int b = 0; b < size; b++) {
             const Complex entry = row_value(sample, a, b);
-            const float own = smooth[larger(a - b, b - a)];
-            row_set(sample, a, b, complex_of(own + (entry.re - own) * kept, entry.im * kept));
+            const float own = toeplitz[larger(a - b, b - a)];
+            row_set(sample, a, b,
+                    complex_of(own + (entry.re - own) * sample_share, entry.im * sample_share));
         }
-    return kept;
+    return sample_share;
 }
 
 /* `total` is the mean power of each bin, plus 1. Returns as shrink_to_toeplitz does. */
-static float find_vectors(Rows spectra, const float *occupied, const float *total, float freedom,
+static float find_vectors(Rows spectra, const float *occupied, const float *total, float dof,
                           Rows vectors, Arena scratch) {
     const int length = spectra.length;
     float *weights = new_floats(&scratch, length);
@@ -106,14 +107,14 @@ static float find_vectors(Rows spectra, const float *occupied, const float *tota
             row_set(sample, a, b, complex_of(sum.re / energy, im));
             row_set(sample, b, a, complex_of(sum.re / energy, -im));
         }
-    const float kept =
-        shrink_to_toeplitz(sample, freedom * energy * energy / dot(energies, energies, length));
+    const float sample_share =
+        shrink_to_toeplitz(sample, dof * energy * energy / dot(energies, energies, length));
     eigenvectors(sample, vectors);
-    return kept;
+    return sample_share;
 }
 
 /* The likeliest power of one mode, given that all modes have the spectrum `shape`. */
-static float likeliest_power(Rows mode, const float *shape, float freedom, float *error) {
+static float likeliest_power(Rows mode, const float *shape, float dof, float *error) {
     float power = 1;
     for (int n = 0; n < LIKELIHOOD_STEPS; n++) {
         Vec information = v_all(0);
@@ -122,11 +123,11 @@ static float likeliest_power(Rows mode, const float *shape, float freedom, float
             const Vec own = v_load(shape + i);
             const Vec inverse = v_inverse(v_plus(v_all(1), own, v_all(power)));
             const Vec gain = v_mul(own, inverse);
-            const Vec seen = v_shift(c_power(row_load(mode, 0, i)), -1);
+            const Vec observed = v_shift(c_power(row_load(mode, 0, i)), -1);
             information = v_plus(information, gain, gain);
-            excess = v_plus(excess, v_mul(gain, inverse), seen);
+            excess = v_plus(excess, v_mul(gain, inverse), observed);
         }
-        *error = 1 / sqrtf(freedom * v_total(information));
+        *error = 1 / sqrtf(dof * v_total(information));
         power = at_least(v_total(excess) / v_total(information), 0.3f * *error);
     }
     return power;
@@ -143,7 +144,7 @@ static float normalise_powers(AntennaModes *modes) {
 
 /* Multiplies each power by a learned factor. `errors` are their standard errors. */
 static void shrink_powers(AntennaModes *modes, const float *errors, float independent_values,
-                          float kept, const Perceptron *shrinkage, Arena scratch) {
+                          float sample_share, const Perceptron *shrinkage, Arena scratch) {
     const int count = modes->vectors.count;
     const float mean = normalise_powers(modes);
     float *own = new_zeros(&scratch, 2 * PAIR);
@@ -156,7 +157,7 @@ static void shrink_powers(AntennaModes *modes, const float *errors, float indepe
                              own + PAIR,
                              constant_plane(&scratch, count, feature_of(independent_values)),
                              constant_plane(&scratch, count, logf(modes->gain)),
-                             constant_plane(&scratch, count, kept),
+                             constant_plane(&scratch, count, sample_share),
                              constant_plane(&scratch, count, logf((float)count / 4))};
     const float *out = apply_perceptron(shrinkage, inputs, count, &scratch);
     for (int mode = 0; mode < count; mode++) modes->powers[mode] *= expf(3 * out[mode]);
@@ -167,7 +168,7 @@ static void shrink_powers(AntennaModes *modes, const float *errors, float indepe
 static AntennaModes find_antenna_modes(Rows spectra, const float *occupied, const Runs *parts,
                                        const Perceptron *shrinkage, Arena *arena) {
     const int antennas = spectra.count;
-    const float freedom = bin_freedom(parts);
+    const float dof = bin_dof(parts);
     AntennaModes modes;
     modes.vectors = new_rows(arena, antennas, antennas);
     modes.gain = 1;
@@ -177,7 +178,8 @@ static AntennaModes find_antenna_modes(Rows spectra, const float *occupied, cons
         mean_powers(spectra, total);
         for (int i = 0; i < spectra.length; i += LANES)
             v_store(total + i, v_shift(v_load(total + i), 1));
-        const float kept = find_vectors(spectra, occupied, total, freedom, modes.vectors, *arena);
+        const float sample_share =
+            find_vectors(spectra, occupied, total, dof, modes.vectors, *arena);
         spectra = mix_antennas(modes.vectors, 0, spectra, arena);
 
         float *shape = total;
@@ -186,9 +188,9 @@ static AntennaModes find_antenna_modes(Rows spectra, const float *occupied, cons
         float errors[CHANLAB_MAX_ANTENNAS];
         fill(errors, CHANLAB_MAX_ANTENNAS, 1);
         for (int m = 0; m < antennas; m++)
-            modes.powers[m] = likeliest_power(some_rows(spectra, m, 1), shape, freedom, errors + m);
-        const float values = freedom * mean_of(occupied, spectra.length) * (float)spectra.length;
-        shrink_powers(&modes, errors, values, kept, shrinkage, *arena);
+            modes.powers[m] = likeliest_power(some_rows(spectra, m, 1), shape, dof, errors + m);
+        const float values = dof * mean_of(occupied, spectra.length) * (float)spectra.length;
+        shrink_powers(&modes, errors, values, sample_share, shrinkage, *arena);
     }
     modes.periodogram = pooled_power(&modes, spectra, parts->fft.size, arena);
     return modes;

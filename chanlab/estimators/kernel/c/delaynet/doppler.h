@@ -3,14 +3,14 @@
 typedef struct {
     float powers[MAX_TIME_MODES];
     float synthesis[CHANLAB_MAX_SYMBOLS][MAX_TIME_MODES];
-    float unseen[CHANLAB_MAX_SYMBOLS];
+    float unexplained[CHANLAB_MAX_SYMBOLS];
 } Doppler;
 
 /* Adds the log likelihood of one time mode's power under each shift. The weighted sum over the
  * bins is about Gamma distributed, and a few strong bins may make up most of it.
- * `weighted_first` is the first mode's periodogram times the weights, and `seen` that sum. */
-static void add_likelihood(const float *weights, const float *weighted_first, int bins, float seen,
-                           const float *log_powers, float freedom, float *likelihood) {
+ * `weighted_first` is the first mode's periodogram times the weights, and `observed` that sum. */
+static void add_likelihood(const float *weights, const float *weighted_first, int bins,
+                           float observed, const float *log_powers, float dof, float *likelihood) {
     const float noise = mean_of(weights, bins) * (float)bins;
     const float signal = mean_of(weighted_first, bins) * (float)bins;
     const float noise_squares = dot(weights, weights, bins);
@@ -21,8 +21,8 @@ static void add_likelihood(const float *weights, const float *weighted_first, in
         const Vec expected = v_horner(v_all(signal), share, noise);
         const Vec squares =
             v_horner(v_horner(v_all(signal_squares), share, 2 * products), share, noise_squares);
-        const Vec shape = v_scale(v_div(v_mul(expected, expected), squares), freedom);
-        const Vec ratio = v_div(v_all(seen), expected);
+        const Vec shape = v_scale(v_div(v_mul(expected, expected), squares), dof);
+        const Vec ratio = v_div(v_all(observed), expected);
         const Vec fit = v_shift(v_sub(v_log(ratio), ratio), 1);
         const Vec own = v_plus(v_scale(v_log(shape), 0.5f), shape, fit);
         v_store(likelihood + i, v_add(v_load(likelihood + i), own));
@@ -43,14 +43,15 @@ static Doppler find_doppler(const Slot *slot, Rows spectra, const AntennaModes *
         v_store(weights + b, weight);
         v_store(weighted_first + b, v_mul(weight, v_load(antennas->periodogram + b)));
     }
-    const float freedom = snapshots_of(antennas, parts) * bin_freedom(parts);
+    const float dof = snapshots_of(antennas, parts) * bin_dof(parts);
     float likelihood[DOPPLER_SHIFTS] = {0};
     for (int mode = 1; mode < time->count; mode++) {
         Arena own = scratch;
         const Rows mixed =
             mix_antennas(antennas->vectors, 0, rows_at(spectra, plan->antennas, mode), &own);
-        const float seen = dot(weights, pooled_power(antennas, mixed, bins, &own), bins) + 1e-9f;
-        add_likelihood(weights, weighted_first, bins, seen, time->log_powers[mode], freedom,
+        const float observed =
+            dot(weights, pooled_power(antennas, mixed, bins, &own), bins) + 1e-9f;
+        add_likelihood(weights, weighted_first, bins, observed, time->log_powers[mode], dof,
                        likelihood);
     }
 
@@ -66,7 +67,8 @@ static Doppler find_doppler(const Slot *slot, Rows spectra, const AntennaModes *
     for (int mode = 0; mode < time->count; mode++)
         doppler.powers[mode] = expf(scale * dot(posterior, time->log_powers[mode], DOPPLER_SHIFTS));
     for (int symbol = 0; symbol < plan->symbols; symbol++) {
-        doppler.unseen[symbol] = scale * dot(posterior, time->unseen[symbol], DOPPLER_SHIFTS);
+        doppler.unexplained[symbol] =
+            scale * dot(posterior, time->unexplained[symbol], DOPPLER_SHIFTS);
         for (int mode = 0; mode < time->count; mode++)
             doppler.synthesis[symbol][mode] =
                 scale * dot(posterior, time->synthesis[symbol][mode], DOPPLER_SHIFTS);

@@ -12,9 +12,9 @@ typedef struct {
     float misfit; /* of the best one, in nats a bin */
 } Hint;
 
-/* cost[shift][PAIR] of one group. Returns the least. `seen` is the conjugate transform of the
+/* cost[shift][PAIR] of one group. Returns the least. `observed` is the conjugate transform of the
  * periodogram, over the number of bins. */
-static float group_costs(const float *periodograms, int profiles, float snr, Rows seen, Fft fft,
+static float group_costs(const float *periodograms, int profiles, float snr, Rows observed, Fft fft,
                          float *cost, Arena scratch) {
     float *x = new_lanes(&scratch, fft.size);
     const Cvec ones = c_all(1, 1);
@@ -31,7 +31,7 @@ static float group_costs(const float *periodograms, int profiles, float snr, Row
     }
     fft_run(fft, x);
     for (int f = 0; f < fft.size; f++) {
-        const Complex z = row_value(seen, 0, f);
+        const Complex z = row_value(observed, 0, f);
         c_store(fft_input(fft, cost, f), c_mul(c_load(x + f * PAIR), c_all(z.re, z.im)));
     }
     /* A constant for all shifts. Lanes past the last profile get one that rules them out. */
@@ -49,14 +49,14 @@ static float group_costs(const float *periodograms, int profiles, float snr, Row
 
 /* Adds the transform of a group's profiles, at their shifts and times their weights, to `sum`.
  * Returns the sum of the weights. */
-static float add_group(const float *cost, float least, float sharpness, const float *transforms,
-                       Fft fft, float *sum, Arena scratch) {
+static float add_group(const float *cost, float least, float inverse_temperature,
+                       const float *transforms, Fft fft, float *sum, Arena scratch) {
     float *x = new_lanes(&scratch, fft.size);
     const Vec floor = v_all(-30);
     Vec total = v_all(0);
     for (int b = 0; b < fft.size; b++) {
-        const Cvec gap =
-            c_scale(c_sub(c_all(least, least), c_load(cost + b * PAIR)), v_all(sharpness));
+        const Cvec gap = c_scale(c_sub(c_all(least, least), c_load(cost + b * PAIR)),
+                                 v_all(inverse_temperature));
         const Cvec weights = c_of(v_exp(v_max(gap.re, floor)), v_exp(v_max(gap.im, floor)));
         c_store(fft_input(fft, x, b), weights);
         total = v_add(total, v_add(weights.re, weights.im));
@@ -69,9 +69,8 @@ static float add_group(const float *cost, float least, float sharpness, const fl
     return v_total(total);
 }
 
-/* A bin of `periodogram` stands for `freedom` independent values. */
-static Hint match_profiles(const Slot *slot, const float *periodogram, float freedom,
-                           Arena *arena) {
+/* A bin of `periodogram` stands for `dof` independent values. */
+static Hint match_profiles(const Slot *slot, const float *periodogram, float dof, Arena *arena) {
     const ChanlabPlan *plan = slot->plan;
     const Fft fft = plan->fft;
     const int bins = fft.size;
@@ -80,28 +79,28 @@ static Hint match_profiles(const Slot *slot, const float *periodogram, float fre
     Arena scratch = *arena;
 
     const float snr = at_least(mean_of(periodogram, bins) - 1, 0.05f);
-    const Rows seen = real_transform(fft, periodogram, &scratch);
+    const Rows observed = real_transform(fft, periodogram, &scratch);
     const float scale = 1 / (float)bins;
     for (int f = 0; f < bins; f += LANES) {
-        const Cvec z = row_load(seen, 0, f);
-        row_store(seen, 0, f, c_of(v_scale(z.re, scale), v_scale(z.im, -scale)));
+        const Cvec z = row_load(observed, 0, f);
+        row_store(observed, 0, f, c_of(v_scale(z.re, scale), v_scale(z.im, -scale)));
     }
     float *costs = new_lanes(&scratch, PROFILE_GROUPS * bins);
     float group_least[PROFILE_GROUPS];
     float least = 1 / TINY;
     for (int g = 0; g < PROFILE_GROUPS; g++) {
         const float *periodograms = slot->band->cells.profile_periodograms + g * group_size;
-        group_least[g] = group_costs(periodograms, PROFILES - g * PAIR, snr, seen, fft,
+        group_least[g] = group_costs(periodograms, PROFILES - g * PAIR, snr, observed, fft,
                                      costs + g * group_size, scratch);
         least = at_most(least, group_least[g]);
     }
 
-    const float sharpness = expf(plan->network.profile_log_trust) * freedom;
+    const float inverse_temperature = expf(plan->network.profile_log_trust) * dof;
     float *sum = new_zeros(&scratch, group_size);
     float total = 0;
     for (int g = 0; g < PROFILE_GROUPS; g++) {
-        if (sharpness * (group_least[g] - least) > NEGLIGIBLE_NATS) continue;
-        total += add_group(costs + g * group_size, least, sharpness,
+        if (inverse_temperature * (group_least[g] - least) > NEGLIGIBLE_NATS) continue;
+        total += add_group(costs + g * group_size, least, inverse_temperature,
                            plan->profile_transforms + g * group_size, fft, sum, scratch);
     }
     fft_run(fft, sum);

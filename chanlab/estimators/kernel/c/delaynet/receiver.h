@@ -1,4 +1,8 @@
-/* `delaynet`: a small network predicts the delay spectrum, and an exact Wiener solve applies it. */
+/* `delaynet`: a small network predicts the delay spectrum, and an exact Wiener solve applies it.
+ *
+ * A cell is the mean of the pilots within a few subcarriers, and a part is a run of cells that is
+ * solved at once. A bin is one delay. `dof` counts the independent values behind an estimate.
+ * `run_delaynet` has the steps in the order of the signal. */
 
 /* Sets `occupied`, [part][bin], from the last solve. With it, finds the modes of the antennas and
  * the Doppler shift. */
@@ -29,9 +33,9 @@ static void run_delaynet(Slot *slot, Arena scratch) {
     /* The vectors move to the front, so that the solves reuse the memory of the spectra. */
     float *occupied = new_floats(&scratch, band->cells.parts.count * plan->fft.size);
     const Rows vectors = new_rows(&scratch, plan->antennas, plan->antennas);
-    Arena brief = scratch;
+    Arena temporary = scratch;
     Doppler doppler;
-    AntennaModes antennas = find_fading(slot, &centred, &spectrum, occupied, &doppler, &brief);
+    AntennaModes antennas = find_fading(slot, &centred, &spectrum, occupied, &doppler, &temporary);
     memcpy(vectors.data, antennas.vectors.data,
            (size_t)(2 * vectors.count * vectors.pitch) * sizeof(float));
     antennas.vectors = vectors;
@@ -50,7 +54,7 @@ static void run_delaynet(Slot *slot, Arena scratch) {
     for (int symbol = 0; symbol < plan->symbols; symbol++)
         for (int mode = 0; mode < time_modes; mode++)
             in_time.of[symbol][mode] =
-                turned(&centred.turn, symbol, centred.deviation * doppler.synthesis[symbol][mode]);
+                turned(&centred.turn, symbol, centred.noise_std * doppler.synthesis[symbol][mode]);
     for (int a = 0; a < plan->antennas; a++) write_channel(slot, modes, a, &in_time, scratch);
     write_variance(slot, &centred, &spectrum, occupied, &antennas, &doppler, scratch);
 }

@@ -7,10 +7,10 @@
 /* A path that is too weak to be found costs about this many values of noise, in all. */
 #define UNDETECTED 0.3f
 
-/* [symbol]. `occupied` is SNR / (1 + SNR) in each bin, for a mode with the gain `antennas->gain`.
- */
-static void find_passed(const Slot *slot, const float *occupied, const AntennaModes *antennas,
-                        const Doppler *doppler, float *passed) {
+/* The noise that the filters pass, [symbol]. `occupied` is SNR / (1 + SNR) in each bin, for a mode
+ * with the gain `antennas->gain`. */
+static void find_noise_error(const Slot *slot, const float *occupied, const AntennaModes *antennas,
+                             const Doppler *doppler, float *noise_error) {
     const ChanlabPlan *plan = slot->plan;
     const int bins = plan->fft.size;
     const float undetected = UNDETECTED / (float)(plan->antennas * slot->band->cells.parts.length);
@@ -27,14 +27,15 @@ static void find_passed(const Slot *slot, const float *occupied, const AntennaMo
         const float own = v_total(sum) / (float)(plan->antennas * bins) +
                           undetected * sqrtf(sqrtf(doppler->powers[mode]));
         for (int symbol = 0; symbol < plan->symbols; symbol++)
-            passed[symbol] +=
+            noise_error[symbol] +=
                 doppler->synthesis[symbol][mode] * doppler->synthesis[symbol][mode] * own;
     }
 }
 
-/* [symbol]. `precisions` are the squared weights of the cells. */
-static void find_unseen(const Slot *slot, const Centred *centred, const float *precisions,
-                        const Doppler *doppler, float *unseen, Arena scratch) {
+/* The fading and the turn that the pilots do not show, [symbol]. `precisions` are the squared
+ * weights of the cells. */
+static void find_time_error(const Slot *slot, const Centred *centred, const float *precisions,
+                            const Doppler *doppler, float *time_error, Arena scratch) {
     const ChanlabPlan *plan = slot->plan;
     const int count = centred->modes.length;
     float *powers = new_floats(&scratch, count);
@@ -43,19 +44,19 @@ static void find_unseen(const Slot *slot, const Centred *centred, const float *p
     const float power = at_least(weighted - 1, 0.1f) / (float)plan->pilot_symbol_count;
     for (int symbol = 0; symbol < plan->symbols; symbol++) {
         const float time = plan->times[symbol];
-        const float drift = plan->network.turn_var * centred->turn.unknown * time * time;
-        unseen[symbol] = power * (doppler->unseen[symbol] + at_most(drift, 2));
+        const float phase_var = plan->network.turn_var * centred->turn.uncertainty * time * time;
+        time_error[symbol] = power * (doppler->unexplained[symbol] + at_most(phase_var, 2));
     }
 }
 
 /* Returns the factors on the two terms, as the real and the imaginary part. */
 static Complex learned_factors(const ChanlabPlan *plan, const float *conditions,
-                               const float *passed, const float *unseen) {
+                               const float *noise_error, const float *time_error) {
     const Perceptron *perceptron = &plan->network.variance_factors;
     float inputs[CONDITIONS + 3];
     memcpy(inputs, conditions, CONDITIONS * sizeof(float));
-    inputs[CONDITIONS] = feature_of(10 * mean_of(passed, plan->symbols));
-    inputs[CONDITIONS + 1] = feature_of(10 * mean_of(unseen, plan->symbols));
+    inputs[CONDITIONS] = feature_of(10 * mean_of(noise_error, plan->symbols));
+    inputs[CONDITIONS + 1] = feature_of(10 * mean_of(time_error, plan->symbols));
     inputs[CONDITIONS + 2] = (float)plan->pilot_symbol_count / 2;
     float hidden[VARIANCE_WIDTH];
     float out[2];
@@ -73,21 +74,22 @@ static void write_variance(Slot *slot, const Centred *centred, const Spectrum *s
     float *precisions = new_floats(&scratch, cells->count);
     for (int c = 0; c < cells->count; c += LANES)
         v_store(precisions + c, v_mul(v_load(weights + c), v_load(weights + c)));
-    float passed[PAIR] = {0};
-    float unseen[PAIR] = {0};
-    find_passed(slot, occupied, antennas, doppler, passed);
-    find_unseen(slot, centred, precisions, doppler, unseen, scratch);
-    const Complex factors = learned_factors(slot->plan, spectrum->conditions, passed, unseen);
+    float noise_error[PAIR] = {0};
+    float time_error[PAIR] = {0};
+    find_noise_error(slot, occupied, antennas, doppler, noise_error);
+    find_time_error(slot, centred, precisions, doppler, time_error, scratch);
+    const Complex factors =
+        learned_factors(slot->plan, spectrum->conditions, noise_error, time_error);
 
     /* More is unknown at the edges of the band, and under an interferer. The terms above hold for
      * the cells that it spares, so those set the scale. */
-    const float usual = dot(precisions, spectrum->posterior_var, cells->count) /
-                        dot(weights, weights, cells->count);
+    const float mean_var = dot(precisions, spectrum->posterior_var, cells->count) /
+                           dot(weights, weights, cells->count);
     float *shape = new_floats(&scratch, cells->count * cells->width);
     for (int c = 0; c < cells->count; c++)
         fill(shape + c * cells->width, cells->width, spectrum->posterior_var[c]);
-    const float unit = centred->deviation * centred->deviation;
+    const float unit = centred->noise_std * centred->noise_std;
     for (int symbol = 0; symbol < slot->plan->symbols; symbol++)
-        write_error_var(slot, symbol, unit * factors.re * passed[symbol] / usual, shape,
-                        unit * factors.im * unseen[symbol]);
+        write_error_var(slot, symbol, unit * factors.re * noise_error[symbol] / mean_var, shape,
+                        unit * factors.im * time_error[symbol]);
 }

@@ -15,7 +15,7 @@ static inline void rotate_pair(Rows rows, int p, int q, float cosine, Complex si
 }
 
 /* Makes entry (p, q) zero. Returns 0 if it was as good as zero already. */
-static inline int annul(Rows matrix, Rows vectors, int p, int q, float negligible) {
+static inline int zero_entry(Rows matrix, Rows vectors, int p, int q, float negligible) {
     const Complex entry = row_value(matrix, p, q);
     const float at_p = row_value(matrix, p, p).re;
     const float at_q = row_value(matrix, q, q).re;
@@ -58,6 +58,6 @@ static void eigenvectors(Rows matrix, Rows vectors) {
         rotations = 0;
         for (int p = 0; p < size; p++)
             for (int q = p + 1; q < size; q++)
-                rotations += annul(matrix, vectors, p, q, negligible);
+                rotations += zero_entry(matrix, vectors, p, q, negligible);
     }
 }

@@ -151,7 +151,7 @@ static void to_lanes(Rows rows, int first, float *lanes) {
     }
 }
 
-/* The way back, for `length` positions from `start` on. It writes whole squares. */
+/* The inverse of to_lanes, for `length` positions from `start` on. It writes whole squares. */
 static void from_lanes(const float *lanes, int length, Rows rows, int first, int start) {
     const int count = smaller(rows.count - first, LANES);
     float square[LANES * PAIR];

@@ -30,11 +30,13 @@ static float *learn_spectrum(Rows values, const Runs *pieces, const float *weigh
     for (int n = 0; n < LEARNING_STEPS; n++) {
         Arena scratch = *arena;
         const Whitened found = whiten(values, pieces, spectrum, 0, weights, &scratch);
-        float *seen = new_floats(&scratch, found.bins.length);
-        mean_powers(found.bins, seen);
-        for (int run = 1; run < pieces->count; run++) add_scaled(seen, seen + run * bins, bins, 1);
+        float *observed = new_floats(&scratch, found.bins.length);
+        mean_powers(found.bins, observed);
+        for (int run = 1; run < pieces->count; run++)
+            add_scaled(observed, observed + run * bins, bins, 1);
         for (int b = 0; b < bins; b += LANES) {
-            const Vec ratio = v_div(v_load(seen + b), v_scale(v_load(found.by_bin + b), margin));
+            const Vec ratio =
+                v_div(v_load(observed + b), v_scale(v_load(found.by_bin + b), margin));
             v_store(spectrum + b, v_mul(v_load(spectrum + b), ratio));
         }
     }
@@ -99,7 +101,7 @@ static void write_fallback(Slot *slot, const Aligned *clean, const float *error_
     InTime in_time;
     for (int symbol = 0; symbol < plan->symbols; symbol++) {
         for (int n = 0; n < plan->held.count; n++)
-            in_time.of[symbol][n] = turned(&clean->turn, symbol, plan->held.spread[symbol][n]);
+            in_time.of[symbol][n] = turned(&clean->turn, symbol, plan->held.to_symbols[symbol][n]);
         write_error_var(slot, symbol, 1, error_var, 0);
     }
     for (int a = 0; a < plan->antennas; a++) write_channel(slot, across, a, &in_time, scratch);

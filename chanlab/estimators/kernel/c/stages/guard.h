@@ -1,6 +1,6 @@
 /* The guard checks an estimate against the pilots that it came from.
  *
- * The residual should be noise, plus the error that the model owns up to. Where it is more, the
+ * The residual should be noise, plus the error that the model predicts. Where it is more, the
  * noise of each pilot is measured and the residual is tested again. If it fails again, the slot
  * gets the estimate of fallback.h. Either way its error variance is raised.
  */
@@ -42,14 +42,14 @@ static float allowance_of(const Slot *slot) {
     const ChanlabPlan *plan = slot->plan;
     const int count = slot->band->subcarriers;
     const int whole = count / LANES * LANES; /* the caller's array has no room after it */
-    float claimed = 0;
+    float predicted = 0;
     for (int n = 0; n < plan->pilot_symbol_count; n++) {
         const float *variances = slot->error_var + plan->pilot_symbols[n] * plan->subcarriers;
-        if (whole) claimed += mean_of(variances, whole) * (float)whole;
-        for (int k = whole; k < count; k++) claimed += variances[k];
+        if (whole) predicted += mean_of(variances, whole) * (float)whole;
+        for (int k = whole; k < count; k++) predicted += variances[k];
     }
-    claimed /= (float)(plan->pilot_symbol_count * count) * slot->amplitude * slot->amplitude;
-    return ERROR_MARGIN * claimed + NEGLIGIBLE_ERROR * mean_power(slot->pilots);
+    predicted /= (float)(plan->pilot_symbol_count * count) * slot->amplitude * slot->amplitude;
+    return ERROR_MARGIN * predicted + NEGLIGIBLE_ERROR * mean_power(slot->pilots);
 }
 
 /* `levels` is each pilot's noise. */

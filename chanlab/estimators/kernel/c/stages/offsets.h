@@ -4,12 +4,12 @@
  * frequency offset is a phase that grows over the symbols: the turn, in radians a symbol.
  */
 
-/* Of a turn, before any pilot is seen: that of offsets up to 1 kHz at 30 kHz. */
+/* The prior variance of a turn: that of offsets up to 1 kHz at 30 kHz. */
 #define PRIOR_TURN_VAR (0.13f * 0.13f)
 
 typedef struct {
     float radians;
-    float unknown; /* the share of the prior variance that the pilots leave */
+    float uncertainty;                       /* the posterior variance over the prior one */
     Complex at[CHANLAB_MAX_SYMBOLS + LANES]; /* the phasor of each symbol */
 } Turn;
 
@@ -38,10 +38,10 @@ static float mean_slope(const Slot *slot) {
     return angle_of(correlation) / (float)lag.subcarriers;
 }
 
-static Turn turn_by(const ChanlabPlan *plan, float radians, float unknown) {
+static Turn turn_by(const ChanlabPlan *plan, float radians, float uncertainty) {
     Turn turn;
     turn.radians = radians;
-    turn.unknown = unknown;
+    turn.uncertainty = uncertainty;
     for (int symbol = 0; symbol < plan->symbols; symbol += LANES) {
         const Cvec z = c_phasor(v_scale(v_load(plan->times + symbol), radians));
         float pairs[PAIR];
@@ -72,8 +72,8 @@ static float symbol_angles(const ChanlabPlan *plan, Rows rows, const float *weig
 static Turn posterior_turn(const ChanlabPlan *plan, float angle, float angle_var) {
     const float span = (float)pilot_span(plan);
     if (plan->pilot_symbol_count == 1) return turn_by(plan, 0, 1);
-    const float unknown = angle_var / (angle_var + PRIOR_TURN_VAR * span * span);
-    return turn_by(plan, (1 - unknown) * angle / span, unknown);
+    const float uncertainty = angle_var / (angle_var + PRIOR_TURN_VAR * span * span);
+    return turn_by(plan, (1 - uncertainty) * angle / span, uncertainty);
 }
 
 static Turn mean_turn(const Slot *slot) {

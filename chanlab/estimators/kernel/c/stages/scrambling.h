@@ -1,6 +1,6 @@
 /* Whether the pilots hold a channel at all.
  *
- * Descrambled with the wrong sequence they keep their power, and lose all likeness to each other.
+ * Descrambled with the wrong sequence they keep their power, but are no longer correlated.
  */
 
 /* With fewer pairs of pilots, noise is too often as coherent as a channel. */
@@ -19,14 +19,14 @@ static int looks_scrambled(const Slot *slot) {
     if (pairs < FEWEST_PAIRS) return 0;
 
     /* Despreading makes direct neighbours equal, so pilots are compared with the next but one. */
-    const float likeness = sqrtf(power_of(correlate(values, values, 2, NULL))) / (float)pairs;
+    const float correlation = sqrtf(power_of(correlate(values, values, 2, NULL))) / (float)pairs;
     float signal = mean_power(values);
     if (slot->noise_given) {
         signal -= slot->noise_var;
-        if (signal <= slot->noise_var || likeness >= LEAST_COHERENCE * signal) return 0;
+        if (signal <= slot->noise_var || correlation >= LEAST_COHERENCE * signal) return 0;
     } else {
         const float by_chance = 3 * sqrtf((float)plan->antennas / (float)pairs);
-        if (likeness >= at_most(by_chance, LEAST_COHERENCE) * signal) return 0;
+        if (correlation >= at_most(by_chance, LEAST_COHERENCE) * signal) return 0;
     }
     if (pilot_span(plan) <= 1) return 1;
 

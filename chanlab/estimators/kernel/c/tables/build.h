@@ -78,7 +78,7 @@ static void build_groups(ChanlabPlan *plan, const ChanlabLayout *layout, Arena *
     const Band *band = NULL;
     for (int n = 0; n < count; n++) {
         const Stretch stretch = next_stretch(layout, count, n, before);
-        if (!look_alike(layout, stretch, before)) band = build_band(plan, layout, stretch, arena);
+        if (!same_layout(layout, stretch, before)) band = build_band(plan, layout, stretch, arena);
         const Group group = {stretch.first_subcarrier, stretch.first_pilot, band};
         groups[n] = group;
         before = stretch;

@@ -36,8 +36,8 @@ static int count_groups(const ChanlabLayout *layout) {
     return count;
 }
 
-/* Groups that look alike share their tables. */
-static int look_alike(const ChanlabLayout *layout, Stretch a, Stretch b) {
+/* Groups with the same width and pilots share their tables. */
+static int same_layout(const ChanlabLayout *layout, Stretch a, Stretch b) {
     if (a.subcarriers != b.subcarriers || a.pilots != b.pilots) return 0;
     const int *positions = layout->pilot_subcarriers;
     for (int i = 0; i < a.pilots; i++)

@@ -27,7 +27,7 @@ static size_t plan_bytes(const ChanlabModel *model, const ChanlabLayout *layout)
     Stretch before = no_stretch();
     for (int n = 0; n < count; n++) {
         const Stretch stretch = next_stretch(layout, count, n, before);
-        if (!look_alike(layout, stretch, before)) size += band_size(model, layout, stretch);
+        if (!same_layout(layout, stretch, before)) size += band_size(model, layout, stretch);
         before = stretch;
     }
     return size * sizeof(float) + sizeof(ChanlabPlan) + (size_t)count * sizeof(Group);

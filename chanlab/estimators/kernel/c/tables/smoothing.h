@@ -100,7 +100,7 @@ static float residual_share(const ChanlabPlan *plan, float own_weight, float gai
         const int symbol = plan->pilot_symbols[s];
         share += 1 + filter->gain[symbol] * gain;
         for (int n = 0; n < filter->count; n++)
-            share -= 2 * filter->spread[symbol][n] * filter->merge[n][s] * own_weight;
+            share -= 2 * filter->to_symbols[symbol][n] * filter->merge[n][s] * own_weight;
     }
     return at_least(share / (float)plan->pilot_symbol_count, 0);
 }

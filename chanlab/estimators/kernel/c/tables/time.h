@@ -21,17 +21,17 @@ static void plan_means(const ChanlabPlan *plan, int paired, TimeFilter *filter) 
 static void plan_lines(const ChanlabPlan *plan, int held, TimeFilter *filter) {
     const float *centres = filter->centres;
     for (int symbol = 0, n = 0; symbol < plan->symbols; symbol++) {
-        float *spread = filter->spread[symbol];
+        float *to_symbols = filter->to_symbols[symbol];
         if (n + 2 < filter->count && centres[n + 1] < (float)symbol) n++;
-        spread[n] = 1;
+        to_symbols[n] = 1;
         if (filter->count > 1) {
-            const float way = ((float)symbol - centres[n]) / (centres[n + 1] - centres[n]);
-            spread[n + 1] = held ? at_most(at_least(way, 0), 1) : way;
-            spread[n] = 1 - spread[n + 1];
+            const float fraction = ((float)symbol - centres[n]) / (centres[n + 1] - centres[n]);
+            to_symbols[n + 1] = held ? at_most(at_least(fraction, 0), 1) : fraction;
+            to_symbols[n] = 1 - to_symbols[n + 1];
         }
         for (int mean = 0; mean < filter->count; mean++)
             for (int s = 0; s < plan->pilot_symbol_count; s++) {
-                const float weight = spread[mean] * filter->merge[mean][s];
+                const float weight = to_symbols[mean] * filter->merge[mean][s];
                 filter->gain[symbol] += weight * weight;
             }
     }
@@ -132,14 +132,14 @@ static void plan_shift(ChanlabPlan *plan, Polynomials analysis, int shift) {
             for (int k = 0; k < modes; k++) synthesis[m] += to_modes[symbol][k] * inverse[k][m];
         /* One pilot symbol shows nothing of the speed, so its value is held rather than shrunk. */
         if (modes == 1) synthesis[0] = 1;
-        double unseen = 1;
+        double unexplained = 1;
         for (int m = 0; m < modes; m++) {
-            unseen -= 2 * to_modes[symbol][m] * synthesis[m];
+            unexplained -= 2 * to_modes[symbol][m] * synthesis[m];
             for (int k = 0; k < modes; k++)
-                unseen += synthesis[k] * covariance[k][m] * synthesis[m];
+                unexplained += synthesis[k] * covariance[k][m] * synthesis[m];
             time->synthesis[symbol][m][shift] = (float)synthesis[m];
         }
-        time->unseen[symbol][shift] = (float)fmax(unseen, 0);
+        time->unexplained[symbol][shift] = (float)fmax(unexplained, 0);
     }
 }
 

@@ -3,7 +3,7 @@
 typedef struct {
     Rows modes; /* [time mode * antennas + antenna][cell] */
     CellNoise noise;
-    float deviation; /* of a cell's noise, which was divided out */
+    float noise_std; /* of a cell's noise, which was divided out */
     float slope;
     Turn turn;
     float middle; /* of the occupied delays, from the mean delay, in cycles a cell */
@@ -28,10 +28,10 @@ static Rows cell_members(const Slot *slot, Arena *arena) {
     return members;
 }
 
-/* The mean of each cell with the slope off, over `deviation`; and, unless `spread` is null, the
+/* The mean of each cell with the slope off, over `noise_std`; and, unless `within_var` is null, the
  * variance within it. */
-static Rows cell_means(const Cells *cells, Rows members, float slope, float deviation,
-                       float *spread, Arena *arena) {
+static Rows cell_means(const Cells *cells, Rows members, float slope, float noise_std,
+                       float *within_var, Arena *arena) {
     const int places = cells->places;
     const Rows means = new_rows(arena, members.count / places, cells->count);
     float within[2][MAX_CELL_WIDTH];
@@ -42,9 +42,9 @@ static Rows cell_means(const Cells *cells, Rows members, float slope, float devi
     }
     const float values = (float)(members.count * larger(places - 1, 1));
     for (int c = 0; c < cells->count; c += LANES) {
-        const Vec scale = v_scale(v_load(cells->present + c), 1 / deviation);
+        const Vec scale = v_scale(v_load(cells->present + c), 1 / noise_std);
         const Vec radians = v_scale(v_counting(c), -slope * (float)cells->width);
-        const Cvec level = c_scale(c_phasor(radians), scale);
+        const Cvec derotation = c_scale(c_phasor(radians), scale);
         Vec scatter = v_all(0);
         for (int row = 0; row < means.count; row++) {
             Cvec mean = c_all(0, 0);
@@ -53,15 +53,16 @@ static Rows cell_means(const Cells *cells, Rows members, float slope, float devi
                 mean = c_plus(mean, member, c_all(within[0][place], within[1][place]));
             }
             mean = c_scale(mean, v_all(1 / (float)places));
-            row_store(means, row, c, c_mul(mean, level));
-            for (int place = 0; spread && place < places; place++) {
+            row_store(means, row, c, c_mul(mean, derotation));
+            for (int place = 0; within_var && place < places; place++) {
                 const Cvec member = row_load(members, place * means.count + row, c);
                 const Cvec gap =
                     c_minus_conj(member, mean, c_all(within[0][place], within[1][place]));
                 scatter = v_add(scatter, c_power(gap));
             }
         }
-        if (spread) v_store(spread + c, v_mul(v_scale(scatter, 1 / values), v_mul(scale, scale)));
+        if (within_var)
+            v_store(within_var + c, v_mul(v_scale(scatter, 1 / values), v_mul(scale, scale)));
     }
     return means;
 }
@@ -114,28 +115,28 @@ static Centred centre(const Slot *slot, Arena *arena) {
     const TimeModes *time = &plan->time_modes;
     Centred centred;
     centred.modes = new_rows(arena, time->count * plan->antennas, cells->count);
-    float *spread = new_floats(arena, cells->count);
-    centred.noise.spread = spread;
+    float *within_var = new_floats(arena, cells->count);
+    centred.noise.within_var = within_var;
     centred.noise.weights = new_floats(arena, cells->count);
     Arena scratch = *arena;
 
     /* The noise variances, over the pilots' power, that single precision can work with. */
     const float power = mean_power(slot->pilots) + 1e-12f;
     const float noise_var = at_most(at_least(slot->noise_var, 1e-6f * power), 1e3f * power);
-    centred.deviation = sqrtf(noise_var / (float)cells->places);
+    centred.noise_std = sqrtf(noise_var / (float)cells->places);
 
     const float slope = mean_slope(slot);
     const Rows members = cell_members(slot, &scratch);
-    Rows means = cell_means(cells, members, slope, centred.deviation, spread, &scratch);
-    const float *miss = roughness(means, &scratch);
-    weigh_cells(slot, centred.noise, miss, 0, scratch);
+    Rows means = cell_means(cells, members, slope, centred.noise_std, within_var, &scratch);
+    const float *residual = roughness(means, &scratch);
+    weigh_cells(slot, centred.noise, residual, 0, scratch);
     locate(slot, means, &centred, scratch);
 
     /* Averaging a cell weakens a path by its distance from the centre. A weak path counts as much
      * as a strong one, so the centre moves from the mean delay to the middle of the occupied ones.
      */
     centred.slope = slope - (float)(2 * PI) / (float)cells->width * centred.middle;
-    means = cell_means(cells, members, centred.slope, centred.deviation, NULL, &scratch);
+    means = cell_means(cells, members, centred.slope, centred.noise_std, NULL, &scratch);
     for (int mode = 0; mode < time->count; mode++) {
         Complex factors[CHANLAB_MAX_PILOT_SYMBOLS];
         for (int n = 0; n < plan->pilot_symbol_count; n++)
