@@ -28,10 +28,17 @@ _FAMILIES = (
 )
 _READERS = ("cells", "files", "hdf5", "mat5", "numpy_files", "table", "text", "variable")
 
-# A package's entry also covers the modules inside it.
+# A package's entry also covers the modules inside it that have none of their own.
 MOVED = {
     **{f"chanlab.estimators.{name}": f"chanlab.estimators.families.{name}" for name in _FAMILIES},
     **{f"chanlab.pipelines.ingest.{name}": f"chanlab.formats.{name}" for name in _READERS},
+    "chanlab.estimators.portable": "chanlab.estimators.real_tensors",
+    "chanlab.estimators.portable.bayes": "chanlab.estimators.families.bayes.exported",
+    "chanlab.estimators.portable.linear": "chanlab.estimators.families.lmmse.exported",
+    "chanlab.estimators.portable.matrices": "chanlab.estimators.forms",
+    "chanlab.estimators.portable.model": "chanlab.estimators.exported",
+    "chanlab.estimators.portable.networks": "chanlab.estimators.neural.exported",
+    "chanlab.estimators.portable.paths": "chanlab.estimators.families.bayes.exported_paths",
     "chanlab.pipelines.sweep.finals": "chanlab.pipelines.runner.finals",
     "chanlab.pipelines.sweep.promotion": "chanlab.pipelines.runner.promotion",
     "chanlab.pipelines.sweep.records": "chanlab.pipelines.runner.records",
@@ -40,8 +47,10 @@ MOVED = {
 
 def current_path(module: str) -> str | None:
     """Where a module of an earlier release is today, or None if it has not moved."""
+    if module in MOVED:
+        return MOVED[module]
     for old, new in MOVED.items():
-        if module == old or module.startswith(f"{old}."):
+        if module.startswith(f"{old}."):
             return new + module.removeprefix(old)
     return None
 

@@ -40,19 +40,20 @@ def export(
     )
     if as_json:
         print_json({"out": str(out), **vars(done), "model": model.model_dump()})
-    elif done.header:
+        return
+    wrote = f"Wrote version {model.version} ({model.family}) to {out}"
+    matches = f"It matches the original to {done.difference:.1e}."
+    if done.header:
         print(
-            f"Wrote version {model.version} ({model.family}) to {out} and {done.header}, for any "
-            f"allocation within the header's limits. It matches the original to "
-            f"{done.difference:.1e}."
+            f"{wrote} and {done.header}, for any allocation within the header's limits. {matches}"
         )
-    else:
-        length = f"{done.slots} slot{'s' * (done.slots > 1)} of " if done.slots else ""
-        print(
-            f"Wrote version {model.version} ({model.family}) to {out}, for {length}"
-            f"{done.subcarriers} subcarriers at {done.scs_khz:g} kHz. "
-            f"It matches the original to {done.difference:.1e}."
-        )
-        if done.stages_left_out:
-            left_out = " and ".join(done.stages_left_out)
-            print(f"It holds the linear filter without {left_out}, which .onnx includes.")
+        return
+    grid = f"{done.subcarriers} subcarriers at {done.scs_khz:g} kHz"
+    if done.slots == 1:
+        grid = f"1 slot of {grid}"
+    elif done.slots:
+        grid = f"{done.slots} slots of {grid}"
+    print(f"{wrote}, for {grid}. {matches}")
+    if done.stages_left_out:
+        left_out = " and ".join(done.stages_left_out)
+        print(f"It holds the linear filter without {left_out}, which .onnx includes.")

@@ -16,11 +16,15 @@ from typing_extensions import TypeVar
 from chanlab.errors import InputError
 from chanlab.estimators.budget import Budget as Budget
 from chanlab.estimators.budget import Checkpoint as Checkpoint
+from chanlab.estimators.forms import Graph, Matrices
 from chanlab.estimators.memo import remembered
+from chanlab.estimators.scale import NOISE_RANGE as NOISE_RANGE
+from chanlab.estimators.scale import denormalise
+from chanlab.estimators.scale import normalise as normalise
 from chanlab.estimators.space import Choice, SearchSpace, Value
 from chanlab.estimators.stages.chain import Stages
 from chanlab.estimators.stages.usual import UsualOffsets
-from chanlab.radio.arrays import Complex, Real, energy, expand
+from chanlab.radio.arrays import Complex, Real, expand
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.layout import LayoutT, PilotLayout
 from chanlab.radio.noise import estimate_noise_var
@@ -31,14 +35,11 @@ from chanlab.radio.spec import Section, describe
 ScenarioT = TypeVar("ScenarioT", bound=AnyScenario, default=Scenario)
 Tensors = dict[str, NDArray[Any]]
 
-# Relative to the observation's power: what single precision can still tell from 0 and infinity.
-NOISE_RANGE = (1e-10, 1e10)
-
 
 class Hyperparameters(Section):
-    """A family's settings. Their defaults are its first guess.
+    """A family's settings: subclass it, with a field for each. The defaults are the first guess.
 
-    Every OFDM family has the two stages of `chanlab.estimators.stages`.
+    Every OFDM family has these two, which switch the stages of `chanlab.estimators.stages`.
     """
 
     align: bool = False  # take timing, frequency offset and slot phase off, and put them back
@@ -50,13 +51,24 @@ WITHOUT_STAGES: Mapping[str, Value] = {"align": False, "guard": False}
 
 
 class Estimator(ABC, Generic[ScenarioT, LayoutT]):
-    """Set `name` and write `estimate_normalised`; override the rest where the family needs it."""
+    """A channel estimator: from LS estimates at the pilots to the channel on the whole grid.
 
-    name: ClassVar[str]
+    A family sets `name` and writes `estimate_normalised`. One that learns also writes `fit`,
+    `tensors` and `load_tensors`. Shapes are given for OFDM; a block waveform has its layout's.
+
+    Args:
+        scenario: The grid, antennas and pilots that the model is for.
+        settings: Values that replace those of the family's first guess.
+
+    Raises:
+        InputError: The family cannot handle the scenario, or a setting is unknown or invalid.
+    """
+
+    name: ClassVar[str]  # in lower case; commands and stored models know the family by it
     kind: ClassVar[str] = "linear"  # or CNN, GNN, transformer, fusion, ...
     learns: ClassVar[bool] = True  # whether `fit` lowers the error
     iterative: ClassVar[bool] = False  # whether `fit` spends all the budget that it is given
-    scenario_type: ClassVar[type[AnyScenario]] = Scenario
+    scenario_type: ClassVar[type[AnyScenario]] = Scenario  # the waveform that it is made for
     Settings: ClassVar[type[Section]] = Hyperparameters
     # Whether the family itself removes offsets and weighs each pilot by its own noise.
     handles_impairments: ClassVar[bool] = False
@@ -76,7 +88,6 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
             cls.fit = _behind_stages(cls.fit)  # type: ignore[method-assign]
 
     def __init__(self, scenario: ScenarioT, settings: Mapping[str, Value] | None = None) -> None:
-        """An unfitted model: the family's first guess, changed by `settings`."""
         if reason := self.why_not(scenario):
             raise InputError(f"{self.name} cannot handle {scenario.name}: {reason}")
         self.scenario = scenario
@@ -96,7 +107,7 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
 
     @classmethod
     def unsupported(cls, scenario: ScenarioT) -> str | None:
-        """As `why_not`, for a scenario that is known to have this family's waveform."""
+        """The family's own part of `why_not`, for a scenario that has its waveform."""
         return None
 
     def unsupported_layout(self, layout: LayoutT) -> str | None:
@@ -107,12 +118,12 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
 
     @classmethod
     def search_space(cls, scenario: ScenarioT) -> SearchSpace:
-        """The settings that a sweep varies. The first guess lies inside."""
+        """The range of each setting that a sweep varies. The first guess must lie inside."""
         return {}
 
     @classmethod
     def first_guess(cls, scenario: ScenarioT) -> dict[str, Value]:
-        """The settings that a sweep tries first."""
+        """The settings that a sweep tries first: the defaults, with `align` if it is needed."""
         guess = cls.Settings().model_dump()
         if "align" in cls.stage_space(scenario) and getattr(scenario, "impairments", None):
             return guess | {"align": True}
@@ -123,7 +134,7 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
         """What a sweep varies besides `search_space`: `align`, where there may be offsets."""
         if cls.handles_impairments or not isinstance(scenario, Scenario):
             return {}
-        has_offsets = scenario.impairments and scenario.impairments.has_offsets
+        has_offsets = scenario.impairments is not None and scenario.impairments.has_offsets
         may_have_offsets = has_offsets or not scenario.simulated
         has_setting = getattr(cls.Settings.model_fields.get("align"), "annotation", None) is bool
         return {"align": Choice((False, True))} if may_have_offsets and has_setting else {}
@@ -131,18 +142,27 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
     def fit(
         self, train: ChannelSet[LayoutT], validation: ChannelSet[LayoutT], budget: Budget
     ) -> None:
-        """Learn from `train`. `validation` is for stopping and for choosing, nothing else."""
+        """Learn from channels, in place. With `align`, the family gets them aligned.
+
+        Args:
+            train: The trajectories to learn from.
+            validation: Other trajectories, for stopping and for choosing, and for nothing else.
+            budget: The seed, and the steps or seconds that the fit may spend.
+
+        Raises:
+            InputError: The family can learn nothing from these channels, or cannot resume.
+        """
 
     def tensors(self) -> Tensors:
-        """All that `fit` learned."""
+        """All that `fit` learned, as real or complex arrays by name. A saved model holds these."""
         return {}
 
     def load_tensors(self, tensors: Tensors) -> None:
-        """The inverse of `tensors`."""
+        """Take over what `tensors` gave for a model with the same scenario and settings."""
 
     @property
     def parameters(self) -> int:
-        """How many real numbers were learned."""
+        """How many real numbers were learned. A complex one counts twice."""
         return sum(t.size * (2 if np.iscomplexobj(t) else 1) for t in self.tensors().values())
 
     @property
@@ -158,6 +178,14 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
         """A context in which a network's `estimate` runs on a torch device, such as "cuda"."""
         return nullcontext()
 
+    def exported_graph(self, layout: PilotLayout, slots: int) -> Graph:
+        """`estimate_normalised` as tensor operations, for ONNX; InputError if it has none."""
+        raise InputError("it runs in NumPy and has no form as a graph")
+
+    def exported_matrices(self, layout: PilotLayout) -> Matrices:
+        """`estimate_normalised` as matrices, for MATLAB; InputError if it has none."""
+        raise InputError("only the linear filters, ls and lmmse, are matrices")
+
     def estimate_noise(self, observation: Observation[LayoutT]) -> Real:
         """The noise variance of a normalised observation that came without one, [batch, slot]."""
         return estimate_noise_var(observation)  # type: ignore[arg-type]
@@ -166,60 +194,65 @@ class Estimator(ABC, Generic[ScenarioT, LayoutT]):
     def estimate_normalised(
         self, observation: Observation[LayoutT], noise_var: Real
     ) -> tuple[Complex, Real]:
-        """The channel and its error variance, for an observation whose first slot has power 1.
+        """The family's own estimate. Slot n may use slots up to n, of its own trajectory alone.
 
-        Slot n may use slots up to n, and nothing of the batch's other trajectories.
+        Args:
+            observation: As for `estimate`, scaled so that each trajectory's first slot has power 1.
+            noise_var: The variance of one pilot in those units, given or estimated, [batch, slot].
+
+        Returns:
+            The channel, complex [batch, slot, antenna, symbol, subcarrier], and its error
+            variance. That may lack the last axes, and have length 1 where it does not vary.
         """
 
     def estimate(self, observation: Observation[LayoutT]) -> Estimate:
-        """Estimate the channel, at whatever scale the observation has."""
-        layout = observation.layout
-        if reason := self.unsupported_layout(layout):
+        """Estimate the channel: normalise, run the family inside its stages, and scale back.
+
+        Args:
+            observation: LS estimates at any scale, [batch, slot, antenna, pilot_symbol,
+                pilot_subcarrier], with their layout. A missing noise variance is estimated.
+
+        Returns:
+            The channel, complex64 [batch, slot, antenna, symbol, subcarrier], its error variance
+            and the noise variance, all in the observation's units; and the guard's warnings.
+
+        Raises:
+            InputError: The model cannot take the observation's layout.
+        """
+        if reason := self.unsupported_layout(observation.layout):
             raise InputError(f"{self.name} cannot take this observation: {reason}")
         normalised, power = normalise(observation)
-        found = self._estimate_staged(normalised)
-        channel = found.channel * expand(np.sqrt(power).astype(np.float32), found.channel.ndim)
-        if isinstance(layout, PilotLayout) and layout.unused_subcarriers:
-            channel[..., ~layout.used] = 0
-        if observation.symbol_phases is not None:
-            channel = channel * observation.symbol_phases[:, None, :, None]
-        noise_var = observation.noise_var
-        if noise_var is None:
-            noise_var = found.noise_var * expand(power, found.noise_var.ndim)
-        return Estimate(
-            channel.astype(np.complex64, copy=False),
-            expand(found.error_var, channel.ndim) * expand(power, channel.ndim),
-            noise_var,
-            found.warnings,
-        )
+        return denormalise(self._estimate_staged(normalised), power, observation)
 
     def _estimate_staged(self, observation: Observation[Any]) -> Estimate:
         """The family's own estimate of a normalised observation, inside the stages."""
-        given = observation.noise_var
+        given_noise_var = observation.noise_var
 
-        def part(values: Complex, layout: Any, noise_var: Real | None) -> Observation[Any]:
+        def observed(values: Complex, layout: Any, noise_var: Real | None) -> Observation[Any]:
             if values is observation.values:
                 return observation
-            return Observation(values, layout, None if given is None else noise_var)
+            return Observation(values, layout, None if given_noise_var is None else noise_var)
 
         def estimate_noise(values: Complex, layout: Any) -> Real:
-            return np.clip(self.estimate_noise(part(values, layout, None)), *NOISE_RANGE)
+            return np.clip(self.estimate_noise(observed(values, layout, None)), *NOISE_RANGE)
 
-        def core(values: Complex, noise_var: Real, layout: Any) -> tuple[Complex, Real]:
-            channel, error_var = self.estimate_normalised(
-                part(values, layout, noise_var), noise_var
-            )
+        def family(values: Complex, noise_var: Real, layout: Any) -> tuple[Complex, Real]:
+            band = observed(values, layout, noise_var)
+            channel, error_var = self.estimate_normalised(band, noise_var)
             return channel, expand(np.asarray(error_var), channel.ndim)
 
-        values, layout = observation.values, observation.layout
-        if not isinstance(layout, PilotLayout):
-            noise_var = estimate_noise(values, layout) if given is None else given
-            return Estimate(*core(values, noise_var, layout), noise_var)
+        values = observation.values
+        layout = observation.layout
+        if not isinstance(layout, PilotLayout):  # a block waveform has no stages
+            noise_var = given_noise_var
+            if noise_var is None:
+                noise_var = estimate_noise(values, layout)
+            return Estimate(*family(values, noise_var, layout), noise_var)
         stages = stages_of(self)
         if self._in_fit:  # the training data is aligned already, and the family is judged alone
             stages = replace(stages, align=False, guard=False)
-        noise = estimate_noise if given is None else given
-        found = stages.run(core, values, noise, layout, observation.descrambled)
+        noise = estimate_noise if given_noise_var is None else given_noise_var
+        found = stages.run(family, values, noise, layout, observation.descrambled)
         return Estimate(found.channel, found.error_var, found.noise_var, found.warnings())
 
 
@@ -229,7 +262,7 @@ Family = type[AnyEstimator]
 
 
 def stages_of(model: AnyEstimator) -> Stages:
-    """A family that gives `align` or `guard` a meaning of its own goes without that stage."""
+    """A model's stages. A family that gives `align` or `guard` another meaning goes without."""
     return Stages(
         align=getattr(model.settings, "align", False) is True,
         guard=getattr(model.settings, "guard", False) is True,
@@ -247,44 +280,29 @@ def without_stages(model: ModelT) -> ModelT:
 
 
 def _behind_stages(fit: Callable[..., Any]) -> Callable[..., Any]:
-    """Gives a family's `fit` the channels as its `estimate_normalised` will meet them."""
+    """A family's `fit` method, given the channels as its `estimate_normalised` will meet them."""
 
     @wraps(fit)
     def staged_fit(
-        model: AnyEstimator,
+        self: AnyEstimator,
         train: ChannelSet[Any],
         validation: ChannelSet[Any],
         *more: Any,
         **options: Any,
     ) -> Any:
-        if model._in_fit or not isinstance(model.scenario, Scenario):
-            return fit(model, train, validation, *more, **options)
-        stages = stages_of(model)
-        train, validation = stages.inside(train), stages.inside(validation)
-        if stages.guard and model.learns and not (stages.align or model.handles_impairments):
-            model.usual_offsets = remembered("offsets", [train], lambda: UsualOffsets.of(train))
-        model._in_fit = True
+        # `_in_fit` is already set when a subclass calls `super().fit`.
+        if self._in_fit or not isinstance(self.scenario, Scenario):
+            return fit(self, train, validation, *more, **options)
+        stages = stages_of(self)
+        train = stages.inside(train)
+        validation = stages.inside(validation)
+        if stages.guard and self.learns and not (stages.align or self.handles_impairments):
+            self.usual_offsets = remembered("offsets", [train], lambda: UsualOffsets.of(train))
+        self._in_fit = True
         try:
-            return fit(model, train, validation, *more, **options)
+            return fit(self, train, validation, *more, **options)
         finally:
-            model._in_fit = False
+            self._in_fit = False
 
     staged_fit.behind_stages = True  # type: ignore[attr-defined]
     return staged_fit
-
-
-def normalise(observation: Observation[LayoutT]) -> tuple[Observation[LayoutT], Real]:
-    """Scale each trajectory to unit power; also returns the power that it had, [batch].
-
-    The power is that of the first slot that is not all zeros, so later slots change nothing.
-    """
-    values, layout = observation.values, observation.layout
-    by_slot = energy(values, layout.leading_axes).reshape(len(values), -1)
-    first = by_slot[np.arange(len(values)), np.argmax(by_slot > 0, axis=1)]
-    power = first * (by_slot.size / values.size)
-    divisor = np.where(power > 0, power, 1.0)
-    noise_var = observation.noise_var
-    if noise_var is not None:
-        noise_var = np.clip(noise_var / expand(divisor, noise_var.ndim), *NOISE_RANGE)
-    values = values / expand(np.sqrt(divisor), values.ndim)
-    return Observation(values, layout, noise_var, descrambled=observation.descrambled), power

@@ -5,26 +5,26 @@ from functools import lru_cache
 
 import numpy as np
 
-from chanlab.estimators.stages.arrays import Array, table
-from chanlab.radio.arrays import Index, Real
+from chanlab.radio.arrays import Array, Index, Real, table
+from chanlab.radio.interpolation import between, interpolation_matrix, neighbours
 from chanlab.radio.layout import PilotLayout
 
 
 @dataclass(frozen=True)
 class Interpolation:
-    """Beyond the outermost pilots their value is held: extending a slope amplifies noise."""
+    """The weights for one layout. Call it with the pilots, as a NumPy array or a tensor."""
 
     left: Index  # the pilot at or below each subcarrier, [antenna, subcarrier]
-    right: Index
+    right: Index  # the pilot at or above it
     right_weight: Real  # [antenna, subcarrier]
-    in_time: Real  # [symbol, pilot_symbol]
+    in_time: Real  # the weight of each pilot symbol, [symbol, pilot_symbol]
 
     def __call__(self, pilots: Array) -> Array:
         """Complex [..., antenna, pilot_symbol, pilot_subcarrier] to [..., symbol, subcarrier]."""
-        across = between(
+        on_pilot_symbols = between(
             pilots, self.left[:, None], self.right[:, None], self.right_weight[:, None]
         )
-        return table(self.in_time, pilots) @ across
+        return table(self.in_time, pilots) @ on_pilot_symbols
 
     @property
     def noise_gain(self) -> Real:
@@ -33,27 +33,15 @@ class Interpolation:
         return (self.in_time**2).sum(axis=1)[:, None] * in_frequency[:, None]
 
 
-def between(pilots: Array, left: Index, right: Index, right_weight: Real) -> Array:
-    """Mix two pilots of the same symbol for each place, [antenna, pilot_symbol or 1, place]."""
-    antennas, symbols, count = map(int, pilots.shape[-3:])
-    starts = count * np.arange(antennas * symbols).reshape(antennas, symbols, 1)
-    flat = pilots.reshape(*pilots.shape[:-3], antennas * symbols * count)
-    below = flat[..., starts + left]
-    above = flat[..., starts + right]
-    return below + (above - below) * table(right_weight, pilots)
-
-
 @lru_cache(maxsize=64)
 def linear_interpolation(layout: PilotLayout) -> Interpolation:
-    count = layout.pilot_index.shape[1]
-    subcarriers, symbols = np.arange(layout.subcarriers), np.arange(layout.symbols)
-    place = np.array([np.interp(subcarriers, row, np.arange(count)) for row in layout.pilot_index])
-    left = place.astype(np.int64)
-    units = np.eye(len(layout.pilot_symbols))
-    in_time = np.stack([np.interp(symbols, layout.pilot_symbols, unit) for unit in units], axis=1)
-    return Interpolation(
-        left=left,
-        right=np.minimum(left + 1, count - 1),
-        right_weight=(place - left).astype(np.float32),
-        in_time=in_time.astype(np.float32),
-    )
+    """The interpolation from a layout's pilots to its grid.
+
+    Beyond the outermost pilots their value is held. The result is cached, so a family may call
+    `linear_interpolation(observation.layout)(observation.values)` for every estimate.
+    """
+    subcarriers = np.arange(layout.subcarriers)
+    by_antenna = [neighbours(subcarriers, pilots) for pilots in layout.pilot_index]
+    left, right, right_weight = map(np.array, zip(*by_antenna, strict=True))
+    in_time = interpolation_matrix(np.arange(layout.symbols), layout.pilot_symbols)
+    return Interpolation(left, right, right_weight.astype(np.float32), in_time)

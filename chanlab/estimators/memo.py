@@ -9,7 +9,7 @@ from chanlab.radio.channel_set import ChannelSet
 
 T = TypeVar("T")
 
-_MOST_RESULTS = 16
+_MOST_RESULTS = 16  # past this many, the least recently used is forgotten
 _results: OrderedDict[Hashable, Any] = OrderedDict()
 
 
@@ -35,7 +35,9 @@ def remembered(what: Hashable, data: Sequence[ChannelSet[Any]], compute: Callabl
     return _results[key]
 
 
-def _identity(channels: ChannelSet[Any]) -> tuple[Any, ...]:
+def _identity(channels: ChannelSet[Any]) -> tuple[object, ...]:
+    """All that decides which batches a set gives."""
+    recorded = channels.recorded
     return (
         type(channels),
         channels.scenario.model_dump_json(),
@@ -43,5 +45,5 @@ def _identity(channels: ChannelSet[Any]) -> tuple[Any, ...]:
         channels.rows.tobytes(),
         channels.conditions.tobytes(),
         channels.layouts,
-        channels.recorded and (channels.recorded.values, channels.recorded.layout),
+        None if recorded is None else (recorded.values, recorded.layout),
     )

@@ -16,14 +16,25 @@ from chanlab.radio.arrays import from_parts, to_parts
 from chanlab.radio.scenario_file import parse_scenario
 
 FORMAT = 1
-_DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
+_DESCRIPTION = "model.json"
+_WEIGHTS = "weights.safetensors"
 
 
 def save_estimator(estimator: AnyEstimator, folder: str | Path) -> None:
+    """Write a model's family, settings, scenario and tensors, for `load_estimator`.
+
+    Args:
+        estimator: Any model, fitted or not.
+        folder: It is made if it is missing. A model that it holds is replaced.
+
+    Raises:
+        OSError: The folder cannot be made or written.
+    """
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     tensors, complex_names = split_complex(estimator.tensors())
     save_file(tensors, folder / _WEIGHTS)
+    usual_offsets = estimator.usual_offsets
     description = {
         "format": FORMAT,
         "family": estimator.name,
@@ -31,12 +42,21 @@ def save_estimator(estimator: AnyEstimator, folder: str | Path) -> None:
         "settings": estimator.settings.model_dump(mode="json"),
         "scenario": estimator.scenario.model_dump(mode="json"),
         "complex_tensors": complex_names,
-        "usual_offsets": estimator.usual_offsets and asdict(estimator.usual_offsets),
+        "usual_offsets": None if usual_offsets is None else asdict(usual_offsets),
     }
     (folder / _DESCRIPTION).write_text(json.dumps(description, indent=2), encoding="utf-8")
 
 
 def load_estimator(folder: str | Path) -> AnyEstimator:
+    """The model that `save_estimator` wrote, in this release or an earlier one.
+
+    Args:
+        folder: It holds `model.json` and `weights.safetensors`.
+
+    Raises:
+        InputError: A file is missing or damaged, or was written in a newer format.
+        NotFoundError: The model's family is not installed, and its module cannot be imported.
+    """
     folder = Path(folder)
     try:
         description = json.loads((folder / _DESCRIPTION).read_bytes())

@@ -6,7 +6,7 @@ from scipy.special import softmax
 from chanlab.errors import InputError
 from chanlab.estimators import Budget
 from chanlab.estimators.contract import multipath_channels
-from chanlab.estimators.families.bayes import Bayes, bank, seeds
+from chanlab.estimators.families.bayes import Bayes, bank, posterior, seeds
 from chanlab.estimators.families.bayes.bank import Bank, Hypotheses
 from chanlab.estimators.families.bayes.mixture import learn_mixture
 from chanlab.estimators.families.lmmse import Lmmse
@@ -40,8 +40,8 @@ def error_db(estimate, truth):
 @pytest.mark.parametrize("antenna_shift", [0, 1])
 def test_the_bank_is_the_dense_posterior_mean(antenna_shift, monkeypatch):
     """With nothing pruned, and the power fixed at one."""
-    monkeypatch.setattr(bank, "_POWER_PRIOR", 1e4)
-    monkeypatch.setattr(bank, "_LEAST_WEIGHT", 0)
+    monkeypatch.setattr(posterior, "_POWER_PRIOR_MODES", 1e4)
+    monkeypatch.setattr(posterior, "_LEAST_WEIGHT", 0)
     monkeypatch.setattr(bank, "signal_power", lambda *_: np.ones(1))
     pilots = {"symbols": [0, 2], "period": 3, "offsets": [0], "antenna_shift": antenna_shift}
     layout = imported({"subcarriers": 6, "symbols": 3}, antennas=2, pilots=pilots).layout()

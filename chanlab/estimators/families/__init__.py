@@ -14,7 +14,7 @@ BASELINES = ("ls", "practical", "fir", "lmmse", "threshold")
 _BUILT_IN = {
     "ls": "chanlab.estimators.families.ls:LeastSquares",
     "practical": "chanlab.estimators.families.practical:Practical",
-    "fir": "chanlab.estimators.families.fir:Fir",
+    "fir": "chanlab.estimators.families.fir.family:Fir",
     "lmmse": "chanlab.estimators.families.lmmse.family:Lmmse",
     "bayes": "chanlab.estimators.families.bayes.family:Bayes",
     "delaynet": "chanlab.estimators.families.delaynet.family:DelayNet",
@@ -38,7 +38,16 @@ def installed_families() -> dict[str, str]:
 
 
 def find_family(reference: str) -> Family:
-    """A family by its name, or by its `module:Class` path."""
+    """The class of a family, whose module is imported if need be.
+
+    Args:
+        reference: The name of a built-in or installed family in any case, such as "lmmse", or the
+            path `module:Class` of any other.
+
+    Raises:
+        NotFoundError: No family has that name, or the path cannot be imported.
+        InputError: The path leads to no family, or to one whose name is not allowed.
+    """
     if ":" in reference:
         return _import_family(reference)
     name = reference.lower()
@@ -49,6 +58,7 @@ def find_family(reference: str) -> Family:
 
 
 def family_path(family: Family) -> str:
+    """The `module:Class` by which `find_family` finds it in another process."""
     return f"{family.__module__}:{family.__qualname__}"
 
 
@@ -57,8 +67,10 @@ def _import_family(path: str) -> Family:
     try:
         family = getattr(import_module(module), attribute)
     except (ImportError, AttributeError, TypeError, ValueError) as error:
-        hint = "; install it, or add its folder to PYTHONPATH" * isinstance(error, ImportError)
-        raise NotFoundError(f"cannot import the family {path!r}: {error}{hint}") from None
+        message = f"cannot import the family {path!r}: {error}"
+        if isinstance(error, ImportError):
+            message += "; install it, or add its folder to PYTHONPATH"
+        raise NotFoundError(message) from None
     if not (isinstance(family, type) and issubclass(family, Estimator) and hasattr(family, "name")):
         raise InputError(f"{path!r} is not a family: subclass Estimator and set `name`")
     if check_name(family.name) != family.name:

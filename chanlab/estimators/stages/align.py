@@ -27,18 +27,21 @@ class Rotation:
     slope: Array  # radians a subcarrier, counted from the middle of the band, [batch, slot]
 
     def off_pilots(self, values: Array) -> Array:
+        """The pilots with this rotation taken off."""
         in_time = phasor(-self.by_symbol[..., list(self.layout.pilot_symbols)])
-        in_frequency = self._over(pilot_patterns(self.layout)).conj()
+        in_frequency = self._phasors_at(pilot_patterns(self.layout)).conj()
         return values * in_time[:, :, None, :, None] * in_frequency
 
     def onto_grid(self, channel: Array) -> Array:
-        in_frequency = self._over(np.arange(self.layout.subcarriers)[None])
+        """A channel, [batch, slot, antenna, symbol, subcarrier], with this rotation put on."""
+        in_frequency = self._phasors_at(np.arange(self.layout.subcarriers)[None])
         return channel * (phasor(self.by_symbol)[:, :, None, :, None] * in_frequency)
 
     def off_grid(self, channel: Array) -> Array:
+        """The inverse of `onto_grid`."""
         return Rotation(self.layout, -self.by_symbol, -self.slope).onto_grid(channel)
 
-    def _over(self, subcarriers: np.ndarray) -> Array:
+    def _phasors_at(self, subcarriers: np.ndarray) -> Array:
         centred = table(subcarriers[:, None] - self.layout.subcarriers // 2, self.slope)
         return phasor(self.slope[..., None, None, None] * centred)
 
@@ -56,11 +59,12 @@ def alignment(values: Array, layout: PilotLayout) -> Rotation:
     if values.shape[1] == 1:
         return Rotation(layout, by_symbol, slope)
 
-    still = Rotation(layout, by_symbol, 0 * slope).off_pilots(values)
-    change = (still[:, 1:] * still[:, :-1].conj()).mean(axis=-2, keepdims=True)
+    # With the frequency offset off, each slot differs from the one before by a slope and a phase.
+    unturned = Rotation(layout, by_symbol, 0 * slope).off_pilots(values)
+    change = (unturned[:, 1:] * unturned[:, :-1].conj()).mean(axis=-2, keepdims=True)
     slope_steps = mean_slope(change, layout, refined=True)
-    level = Rotation(layout, 0 * by_symbol[:, 1:], slope_steps).off_pilots(change)
-    phase_steps = xp.angle(level.sum(axis=(-3, -2, -1)))
+    flat_change = Rotation(layout, 0 * by_symbol[:, 1:], slope_steps).off_pilots(change)
+    phase_steps = xp.angle(flat_change.sum(axis=(-3, -2, -1)))
     phase = xp.cumsum(xp.concatenate([0 * slope, phase_steps], axis=1), axis=1)
     slope = xp.cumsum(xp.concatenate([slope, slope_steps], axis=1), axis=1)
     return Rotation(layout, by_symbol + phase[..., None], slope)
@@ -92,9 +96,9 @@ class _AlignedCaptures(AlignedSet, CapturedSet):
 
 
 def _aligned(batch: Batch) -> Batch:
-    seen = batch.observation
-    rotation = alignment(seen.values, seen.layout)
-    observation = Observation(rotation.off_pilots(seen.values), seen.layout, seen.noise_var)
+    given = batch.observation
+    rotation = alignment(given.values, given.layout)
+    observation = Observation(rotation.off_pilots(given.values), given.layout, given.noise_var)
     if noise := batch.label_noise:
         batch = replace(batch, label_noise=replace(noise, probes=rotation.off_grid(noise.probes)))
     return replace(batch, observation=observation, truth=rotation.off_grid(batch.truth))

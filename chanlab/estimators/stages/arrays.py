@@ -1,33 +1,20 @@
-"""The few operations that NumPy and PyTorch spell differently.
+"""What code needs in order to run on NumPy arrays and on the tensors of an exported graph alike.
 
-Code that may be traced takes its functions from `namespace`, keeps the batch axis free, and
-branches on values only through `skippable` and `on_rows`.
+Such code takes its functions from `namespace`, keeps the batch axis free, and branches on values
+only through `skippable` and `on_rows`. It writes `0 * x` for zeros of the shape of x, which works
+for every kind of array.
 """
 
-import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-Array = Any  # a NumPy array, a tensor, or the two real tensors that stand for a complex one
+from chanlab.radio.arrays import Array as Array
+from chanlab.radio.arrays import namespace as namespace
+from chanlab.radio.arrays import squared as squared
+from chanlab.radio.arrays import table as table
 
 TINY = 1e-20  # keeps a ratio or logarithm finite for an observation of zeros
-
-
-def namespace(values: Array) -> Any:
-    """`numpy` or `torch`. Only a caller that has tensors has imported the second."""
-    return np if isinstance(values, np.ndarray) else sys.modules["torch"]
-
-
-def table(values: np.ndarray, like: Array) -> Array:
-    """A constant in single precision, of the same kind and on the same device as `like`."""
-    single = np.asarray(values, np.complex64 if np.iscomplexobj(values) else np.float32, order="C")
-    if isinstance(like, np.ndarray):
-        return single
-    if np.iscomplexobj(single):  # through `complex`, which is where a tracer splits it
-        return namespace(like).complex(table(single.real, like), table(single.imag, like))
-    return namespace(like).from_numpy(single).to(like.device)
 
 
 def phasor(radians: Array) -> Array:
@@ -35,17 +22,19 @@ def phasor(radians: Array) -> Array:
     xp = namespace(radians)
     if xp is not np:
         return xp.complex(xp.cos(radians), xp.sin(radians))
-    turned = np.empty(radians.shape, np.complex64)
+    turned = np.empty(radians.shape, np.complex64)  # far quicker than a complex exp
     turned.real = np.cos(radians)
     turned.imag = np.sin(radians)
     return turned
 
 
-def squared(values: Array) -> Array:
-    """|values|^2 of complex values."""
-    real = values.real
-    imaginary = values.imag
-    return real * real + imaginary * imaginary
+def padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Stacked along a new first axis, with zeros where one is smaller than the largest."""
+    shape = np.max([array.shape for array in arrays], axis=0)
+    stacked = np.zeros((len(arrays), *shape), arrays[0].dtype)
+    for row, array in zip(stacked, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return stacked
 
 
 def skippable(needed: Array) -> bool:

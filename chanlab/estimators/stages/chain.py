@@ -14,7 +14,8 @@ from chanlab.radio.layout import PilotLayout
 
 # From pilots, their noise variance and their layout to the channel and its error variance, both
 # with five axes.
-Core = Callable[[Array, Array, PilotLayout], tuple[Array, Array]]
+FamilyEstimate = Callable[[Array, Array, PilotLayout], tuple[Array, Array]]
+# From pilots and their layout to their noise variance, [batch, slot].
 NoiseEstimate = Callable[[Array, PilotLayout], Array]
 
 _WARNINGS = {
@@ -31,7 +32,7 @@ _WARNINGS = {
 
 @dataclass(frozen=True)
 class Staged:
-    """The axes are those of `Estimate`."""
+    """An estimate on its way through the stages. The axes are those of `Estimate`."""
 
     channel: Array
     error_var: Array
@@ -39,6 +40,7 @@ class Staged:
     flags: dict[str, Array]  # by kind of warning, the slots that it concerns, [batch, slot]
 
     def warnings(self) -> tuple[str, ...]:
+        """One sentence for each kind of flag that any slot has."""
         return tuple(
             f"{kind}: " + _WARNINGS[kind].format(f"{slots.sum()} of {slots.size} slots")
             for kind, slots in self.flags.items()
@@ -48,6 +50,8 @@ class Staged:
 
 @dataclass(frozen=True)
 class _Band:
+    """Precoder groups that look alike, with their offsets off."""
+
     values: Array  # the pilots as the family gets them
     rotation: Rotation | None  # that was taken off them
     flags: dict[str, Array]
@@ -60,8 +64,8 @@ class Stages:
     align: bool
     guard: bool
     usual: UsualOffsets | None  # None for a model that is at home with any offset
-    expects_interference: bool
-    takes: Callable[[PilotLayout], bool]
+    expects_interference: bool  # the model weighs each pilot by its own noise
+    takes: Callable[[PilotLayout], bool]  # whether the model can take a layout
 
     def groups(self, layout: PilotLayout) -> tuple[Groups, ...]:
         """A model that cannot take the precoder groups as bands gets the whole band."""
@@ -80,40 +84,49 @@ class Stages:
 
     def run(
         self,
-        core: Core,
+        family: FamilyEstimate,
         values: Array,
         noise_var: Array | NoiseEstimate,
         layout: PilotLayout,
         descrambled: bool = False,
     ) -> Staged:
-        """`values` are an observation's. `noise_var` is [batch, slot], or a way to estimate it."""
-        groups = self.groups(layout)
-        bands = [self._offsets_off(each, values) for each in groups]
-        given = None if callable(noise_var) else noise_var
+        """The family's estimate inside the stages.
+
+        Args:
+            family: Is called once for each kind of precoder group.
+            values: A normalised observation's pilots.
+            noise_var: Their noise variance, [batch, slot], or a way to estimate it.
+            layout: That of the whole band.
+            descrambled: Whether a DM-RS sequence was taken off the pilots.
+        """
+        all_groups = self.groups(layout)
+        bands = [self._offsets_off(groups, values) for groups in all_groups]
+        given_noise_var = None if callable(noise_var) else noise_var
+        noise_given = given_noise_var is not None
         if callable(noise_var):
-            estimates = [
-                estimate
-                for each, band in zip(groups, bands, strict=True)
-                for estimate in each.separate(noise_var(band.values, each.layout))
-            ]
-            noise_var = sum(estimates) / len(estimates)
+            by_group = []
+            for groups, band in zip(all_groups, bands, strict=True):
+                by_group += groups.separate(noise_var(band.values, groups.layout))
+            noise_var = sum(by_group) / len(by_group)
 
         answers = []
-        for each, band in zip(groups, bands, strict=True):
-            noise = each.repeat(noise_var)
-            answer = Staged(*core(band.values, noise, each.layout), noise, band.flags)
+        for groups, band in zip(all_groups, bands, strict=True):
+            noise = groups.repeat(noise_var)
+            answer = Staged(*family(band.values, noise, groups.layout), noise, band.flags)
             if self.guard:
-                answer = self._guarded(answer, band.values, each.layout, given is not None)
+                answer = self._guarded(answer, band.values, groups.layout, noise_given)
             if band.rotation:
                 answer = replace(answer, channel=band.rotation.onto_grid(answer.channel))
             answers.append(answer)
 
-        answer = _side_by_side(groups, answers, noise_var)
-        if self.guard and (given is not None or descrambled):
-            answer = _with_scrambling(answer, values, looks_scrambled(values, given, layout))
+        answer = _side_by_side(all_groups, answers, noise_var)
+        if self.guard and (noise_given or descrambled):
+            scrambled = looks_scrambled(values, given_noise_var, layout)
+            answer = _with_scrambling(answer, values, scrambled)
         return answer
 
     def _offsets_off(self, groups: Groups, values: Array) -> _Band:
+        """All offsets with `align`; else with `guard` those that training did not have."""
         values = groups.cut(values)
         rotation = None
         flags = {}
@@ -121,12 +134,17 @@ class Stages:
             rotation = alignment(values, groups.layout)
         elif self.guard and self.usual:
             rotation, flags["offset"] = self.usual.excess(values, groups.layout)
-        return _Band(rotation.off_pilots(values) if rotation else values, rotation, flags)
+        if rotation:
+            values = rotation.off_pilots(values)
+        return _Band(values, rotation, flags)
 
-    def _guarded(self, answer: Staged, values: Array, layout: PilotLayout, given: bool) -> Staged:
+    def _guarded(
+        self, answer: Staged, values: Array, layout: PilotLayout, noise_given: bool
+    ) -> Staged:
+        """The guard takes the slots of all trajectories along one axis."""
         slots = int(values.shape[1])
         error_var = answer.error_var
-        if error_var.shape[:2] != values.shape[:2]:
+        if error_var.shape[:2] != values.shape[:2]:  # give every slot a value of its own
             error_var = error_var + 0 * answer.noise_var[:, :, None, None, None]
 
         def by_slot(array: Array) -> Array:
@@ -135,17 +153,24 @@ class Stages:
         def by_trajectory(array: Array) -> Array:
             return array.reshape(-1, slots, *map(int, array.shape[1:]))
 
-        inputs = (values, answer.noise_var, answer.channel, error_var)
-        guard = Guard(layout, given, self.expects_interference, self.usual is not None)
-        found = guard(*map(by_slot, inputs))
+        guard = Guard(
+            layout,
+            noise_given=noise_given,
+            expects_interference=self.expects_interference,
+            sensitive_to_offsets=self.usual is not None,
+        )
+        found = guard(*map(by_slot, (values, answer.noise_var, answer.channel, error_var)))
         flags = {"misfit": by_trajectory(found.misfit), "noise": by_trajectory(found.noisy)}
-        channel = by_trajectory(found.channel)
         return Staged(
-            channel, by_trajectory(found.error_var), answer.noise_var, answer.flags | flags
+            channel=by_trajectory(found.channel),
+            error_var=by_trajectory(found.error_var),
+            noise_var=answer.noise_var,
+            flags=answer.flags | flags,
         )
 
 
 def _side_by_side(groups: tuple[Groups, ...], answers: list[Staged], noise_var: Array) -> Staged:
+    """The precoder groups' estimates as one band. A slot is flagged if any of its groups is."""
     if len(groups) == len(groups[0].pilots) == 1:
         return answers[0]
     xp = namespace(noise_var)

@@ -28,24 +28,27 @@ _FITTING_LOSS = 2.0
 def fall_back(values: Array, levels: Array, layout: PilotLayout) -> tuple[Array, Array]:
     """The channel, [slot, antenna, symbol, subcarrier], and its error variance, [slot, 1, 1, ...].
 
-    `values` are [slot, antenna, pilot_symbol, pilot] and `levels` [slot, pattern, pilot].
+    `values` are [slot, antenna, pilot_symbol, pilot], and `levels` is the noise variance of each
+    pilot, [slot, pattern, pilot].
     """
     pieces = pieces_of(layout)
     symbols = len(layout.pilot_symbols)
     # What the pilot symbols have in common is strong, and what changes between them is often weak.
     mean = values.mean(axis=2, keepdims=True)
     rows = mean.reshape(-1, pieces.patterns, pieces.rows // symbols, len(pieces.origins))
-    clean, variance = _wiener(rows, levels / symbols, pieces)
-    clean = clean.reshape(-1, layout.antennas, 1, len(pieces.origins))
+    denoised, variance = _wiener(rows, levels / symbols, pieces)
+    denoised = denoised.reshape(-1, layout.antennas, 1, len(pieces.origins))
     if symbols > 1:
         gain = (symbols / (symbols - 1)) ** 0.5  # gives the change the noise of one pilot
         change, change_var = _wiener(pieces.by_pattern(values - mean) * gain, levels, pieces)
-        clean = clean + change.reshape(-1, layout.antennas, symbols, len(pieces.origins)) / gain
+        denoised = (
+            denoised + change.reshape(-1, layout.antennas, symbols, len(pieces.origins)) / gain
+        )
         variance = variance + change_var / gain**2
 
     line = linear_interpolation(layout)
     variance = _FITTING_LOSS * variance.mean(axis=1)[:, line.left[0]]
-    return line(clean), variance[:, None, None]
+    return line(denoised), variance[:, None, None]
 
 
 def _wiener(values: Array, levels: Array, pieces: Pieces) -> tuple[Array, Array]:
@@ -65,6 +68,8 @@ def _wiener(values: Array, levels: Array, pieces: Pieces) -> tuple[Array, Array]
     def inverse_covariance(spectrum: Array) -> Array:
         return xp.linalg.inv((steering * spectrum) @ steering.conj().mT + identity)
 
+    # The spectrum starts as the periodogram. Each step scales a delay's power by what the pilots
+    # show there over what the model expects.
     precision = over_pieces(squared(steering)) * pieces.length
     spectrum = over_pieces(squared(whitened @ steering)) / precision**2
     spectrum = spectrum * (pieces.length / pieces.bins)
@@ -75,6 +80,7 @@ def _wiener(values: Array, levels: Array, pieces: Pieces) -> tuple[Array, Array]
 
     inverse = inverse_covariance(spectrum)
     noise = pieces.cut(levels[:, :, None])
-    clean = pieces.cut(values) - (whitened @ inverse) * (noise / deviation)
-    kept = 1 - (inverse.real * identity).sum(axis=3, keepdims=True) * noise / deviation**2
-    return pieces.join(clean), pieces.join(kept.clip(min=0) * noise)[:, :, 0]
+    denoised = pieces.cut(values) - (whitened @ inverse) * (noise / deviation)
+    diagonal = (inverse.real * identity).sum(axis=3, keepdims=True)
+    wiener_gain = 1 - diagonal * noise / deviation**2
+    return pieces.join(denoised), pieces.join(wiener_gain.clip(min=0) * noise)[:, :, 0]

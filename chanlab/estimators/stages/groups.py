@@ -36,17 +36,23 @@ class Groups:
 
 
 def whole_band(layout: PilotLayout) -> tuple[Groups, ...]:
+    """The band as a single group."""
     return (Groups(layout, (slice(None),)),)
 
 
 @lru_cache(maxsize=128)
 def precoder_groups(layout: PilotLayout) -> tuple[Groups, ...]:
-    """The whole band where there is one precoder, or where the groups have no regular pilots."""
+    """A layout's groups, from the lowest subcarrier up.
+
+    They are the whole band where there is one precoder, or where they have no regular pilots.
+    """
     if not layout.precoder_edges or layout.scattered:
         return whole_band(layout)
     edges = [0, *layout.precoder_edges, layout.subcarriers]
     first_pilots = np.array([np.searchsorted(row, edges) for row in layout.pilot_index])
-    if (first_pilots != first_pilots[0]).any() or not np.diff(first_pilots[0]).all():
+    antennas_agree = (first_pilots == first_pilots[0]).all()
+    every_group_has_pilots = np.diff(first_pilots[0]).all()
+    if not (antennas_agree and every_group_has_pilots):
         return whole_band(layout)
 
     parts = [slice(*ends) for ends in pairwise(first_pilots[0].tolist())]

@@ -1,11 +1,15 @@
 """`guard`: check an estimate against the pilots that it came from.
 
-The residual at the pilots should be noise, plus the error that the model owns up to. Where it is
-more, either the pilots are noisier than was said, or the model does not fit the channel. So the
-noise of each pilot is measured and the residual is tested again. If it fails again, the slot gets
-the estimate of `fallback`. Either way its error variance is raised, and it is flagged.
-A residual that is unlikely, but proves nothing, may come from an offset too small to measure. For a
-model that is sensitive to those, it only raises the error variance.
+The residual at the pilots should be noise, plus the error that the model states. Where it is more,
+either the pilots are noisier than was said, or the model does not fit the channel.
+
+1. Test the residual against the given noise: at each pilot, at each delay, and overall.
+2. Where that fails, measure the noise of each pilot, and test again.
+3. If it now passes, the slot is `noisy`. It keeps its estimate, and its error variance is raised.
+4. If it fails again, the slot is a `misfit`, and gets the estimate of `fallback`.
+
+A residual that is unlikely but passes may come from an offset too small to measure. For a model
+that is sensitive to those, it raises the error variance.
 
 Every array here has one first axis over all slots of the batch.
 """
@@ -28,7 +32,7 @@ _FALSE_ALARMS = 2e-5  # of each test, in a slot of noise alone
 _NOISE_MARGIN = 1.5  # a given noise variance may be too small by this factor
 _ERROR_MARGIN = 2.0  # and the model's error variance by this one
 _NEGLIGIBLE_ERROR = 3e-5  # of the pilots' power
-_UNLIKELY = 0.1  # a peak that noise gives less often than this raises the error variance
+_UNLIKELY_PEAK = 0.1  # a peak that noise gives less often than this raises the error variance
 # The residual shows a part of an error only: the rest lies at other delays, or between the pilots.
 _ERROR_PER_PEAK = 3.0
 
@@ -63,8 +67,8 @@ class Guard:
         powers = _ResidualPowers.of(residual, noise_var, pieces)
         suspect = powers.contradict(allowance, margin)
         if self.sensitive_to_offsets:
-            hinted = xp.where(suspect, 0 * powers.overall, powers.hinted_error)
-            error_var = error_var + (hinted * noise_var[:, 0, 0])[:, None, None, None]
+            peak_error = xp.where(suspect, 0 * powers.overall, powers.peak_error)
+            error_var = error_var + (peak_error * noise_var[:, 0, 0])[:, None, None, None]
         if skippable(suspect):
             return Guarded(channel, error_var, suspect, suspect)
 
@@ -78,13 +82,16 @@ class Guard:
         if skippable(flagged):
             return Guarded(channel, error_var, misfit, noisy)
 
-        own, own_var = on_rows(flagged, partial(_fall_back, layout=self.layout), values, levels)
-        error_var = xp.where(noisy[:, None, None, None], xp.maximum(error_var, own_var), error_var)
-        error_var = xp.where(misfit[:, None, None, None], own_var, error_var)
-        channel = xp.where(misfit[:, None, None, None], own, channel)
+        from_pilots = partial(_fall_back, layout=self.layout)
+        fallback, fallback_var = on_rows(flagged, from_pilots, values, levels)
+        raised_var = xp.maximum(error_var, fallback_var)
+        error_var = xp.where(noisy[:, None, None, None], raised_var, error_var)
+        error_var = xp.where(misfit[:, None, None, None], fallback_var, error_var)
+        channel = xp.where(misfit[:, None, None, None], fallback, channel)
         return Guarded(channel, error_var, misfit, noisy)
 
     def _residual(self, values: Array, channel: Array) -> Array:
+        """The pilots less the estimate there; zero in the gaps of scattered pilots."""
         layout = self.layout
         places, sent = _pilot_places(layout)
         flat = channel.reshape(-1, layout.antennas * layout.symbols * layout.subcarriers)
@@ -95,9 +102,9 @@ class Guard:
         """The error at the pilots that is no contradiction, [slot, 1, 1]."""
         if error_var.shape[2] > 1:
             error_var = error_var[:, :, list(self.layout.pilot_symbols)]
-        claimed = error_var.mean(axis=(1, 2, 3))
+        stated_error = error_var.mean(axis=(1, 2, 3))
         power = squared(values).mean(axis=(1, 2, 3))
-        return (_ERROR_MARGIN * claimed + _NEGLIGIBLE_ERROR * power)[:, None, None]
+        return (_ERROR_MARGIN * stated_error + _NEGLIGIBLE_ERROR * power)[:, None, None]
 
     def _still_contradicts(self, residual: Array, levels: Array, allowance: Array) -> tuple[Array]:
         powers = _ResidualPowers.of(residual, levels, pieces_of(self.layout))
@@ -114,7 +121,7 @@ class Guard:
 
 
 def measured_noise_var(values: Array, layout: PilotLayout) -> Array:
-    """[slot], whatever the offsets, and without what hits only some of the pilots."""
+    """The noise variance of each slot, whatever the offsets, and without any interferer."""
     pieces = pieces_of(layout)
     return noise_floor(pieces.by_pattern(_centred(values, layout)[0]), pieces)[:, 0, 0]
 
@@ -135,31 +142,37 @@ class _ResidualPowers:
         whitened = residual / xp.sqrt(noise[:, :, None])
         by_pilot = squared(whitened).mean(axis=2)
         by_delay = pieces.periodogram(pieces.cut(whitened)).mean(axis=(1, 2))
-        worst_pilot = xp.amax(by_pilot, axis=(1, 2))
         return cls(
-            by_pilot.mean(axis=(1, 2)), worst_pilot, xp.amax(by_delay, axis=1), noise, pieces
+            overall=by_pilot.mean(axis=(1, 2)),
+            worst_pilot=xp.amax(by_pilot, axis=(1, 2)),
+            worst_delay=xp.amax(by_delay, axis=1),
+            noise=noise,
+            pieces=pieces,
         )
 
     def contradict(self, allowance: Array, margin: float) -> Array:
-        """Whether the residual is too strong at some pilot, at some delay, or overall."""
+        """Whether the residual is too strong at some pilot, at some delay, or overall.
+
+        The noise may be up to `margin` times what was assumed, and `allowance` is error besides.
+        """
         pieces = self.pieces
         pilots = pieces.patterns * len(pieces.origins)
         level = self.overall.clip(min=1, max=margin)
         error = (allowance / self.noise).mean(axis=(1, 2))
         # At worst the model's error lies at one delay, where a piece adds it up coherently.
-        most_by_delay = level * self._chance_at_any_delay(_FALSE_ALARMS) + error * pieces.length
-        most_by_pilot = (level + error) * chance_level(pieces.rows, _FALSE_ALARMS / pilots)
-        most_overall = (level + error) * chance_level(pieces.rows * pilots, _FALSE_ALARMS)
+        delay_limit = level * self._chance_at_any_delay(_FALSE_ALARMS) + error * pieces.length
+        pilot_limit = (level + error) * chance_level(pieces.rows, _FALSE_ALARMS / pilots)
+        overall_limit = (level + error) * chance_level(pieces.rows * pilots, _FALSE_ALARMS)
         return (
-            (self.worst_delay > most_by_delay)
-            | (self.worst_pilot > most_by_pilot)
-            | (self.overall > most_overall)
+            (self.worst_delay > delay_limit)
+            | (self.worst_pilot > pilot_limit)
+            | (self.overall > overall_limit)
         )
 
     @property
-    def hinted_error(self) -> Array:
-        """The error that a peak stands for which is unlikely, though no contradiction yet."""
-        excess = (self.worst_delay - self._chance_at_any_delay(_UNLIKELY)).clip(min=0)
+    def peak_error(self) -> Array:
+        """The error, over the noise, that an unlikely peak at one delay stands for."""
+        excess = (self.worst_delay - self._chance_at_any_delay(_UNLIKELY_PEAK)).clip(min=0)
         return _ERROR_PER_PEAK * excess / self.pieces.length
 
     def _chance_at_any_delay(self, probability: float) -> float:
@@ -185,4 +198,6 @@ def _pilot_places(layout: PilotLayout) -> tuple[Index, Real | None]:
     """Each pilot's index in a flat slot; and for scattered pilots, which were really sent."""
     rows = np.add.outer(layout.symbols * np.arange(layout.antennas), layout.pilot_symbols)
     places = layout.subcarriers * rows[..., None] + layout.pilot_index[:, None]
-    return places, layout.pilot_mask.ravel()[places].astype("f4") if layout.scattered else None
+    if not layout.scattered:
+        return places, None
+    return places, layout.pilot_mask.ravel()[places].astype(np.float32)

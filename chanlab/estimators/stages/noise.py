@@ -13,6 +13,11 @@ from chanlab.estimators.stages.pieces import Pieces
 _FLOOR_STEPS = 4
 # The share of clean pilots that may be taken for disturbed ones.
 _FALSE_HITS = 2e-3
+# The smaller of two means over n values falls short of their expectation by about this / sqrt(n).
+_MINIMUM_BIAS = 0.45
+# A disturbed pilot's noise over its roughness, and the most that a pilot beside it is given.
+_HIT_FACTOR = 2
+_BESIDE_HIT_FACTOR = 8
 
 
 @lru_cache(maxsize=1024)
@@ -29,6 +34,7 @@ def floor_of(powers: Array, count: float) -> Array:
     """
     xp = namespace(powers)
     powers = powers + TINY
+    # The geometric mean, less its bias, is the start.
     level = xp.exp(xp.log(powers).mean(axis=-1, keepdims=True) + 0.5 / count)
     for _ in range(_FLOOR_STEPS):
         weights = xp.exp(-powers / level)
@@ -48,8 +54,7 @@ def roughness(values: Array) -> Array:
     steps = squared(values[..., 1:] - values[..., :-1]).mean(axis=-2) / 2
     below = xp.concatenate([steps[..., :1], steps], axis=-1)
     above = xp.concatenate([steps, steps[..., -1:]], axis=-1)
-    # The smaller of two such means falls short of their expectation by about this factor.
-    return xp.minimum(below, above) / (1 - 0.45 / int(values.shape[-2]) ** 0.5)
+    return xp.minimum(below, above) / (1 - _MINIMUM_BIAS / int(values.shape[-2]) ** 0.5)
 
 
 def noise_floor(values: Array, pieces: Pieces) -> Array:
@@ -73,8 +78,9 @@ def noise_levels(values: Array, floor: Array, pieces: Pieces) -> Array:
     xp = namespace(values)
     rough = roughness(values)
     typical = xp.maximum(floor_of(rough, pieces.rows), floor)
-    hit = xp.where(rough > chance_level(pieces.rows, _FALSE_HITS) * typical, 2 * rough, 0 * rough)
+    is_hit = rough > chance_level(pieces.rows, _FALSE_HITS) * typical
+    hit = xp.where(is_hit, _HIT_FACTOR * rough, 0 * rough)
     # By chance, a pilot inside an interferer may lie near its neighbour. It still gets their level.
     padded = xp.concatenate([0 * hit[..., :1], hit, 0 * hit[..., :1]], axis=-1)
     beside = xp.maximum(padded[..., :-2], padded[..., 2:])
-    return xp.maximum(xp.maximum(hit, xp.minimum(beside, 8 * rough)), floor)
+    return xp.maximum(xp.maximum(hit, xp.minimum(beside, _BESIDE_HIT_FACTOR * rough)), floor)

@@ -17,8 +17,10 @@ from chanlab.radio.layout import PilotLayout
 _DELAY_SPAN = 2.33
 # Each refinement of a slope compares pilots this many times as far apart as the one before.
 _LAG_GROWTH = 6
-# Of a turn, before any pilot is seen: that of offsets up to 1 kHz at 30 kHz.
+# The variance of a turn before any pilot is seen: that of offsets up to 1 kHz at 30 kHz.
 _PRIOR_TURN_VAR = 0.13**2
+# A pilot with more than this many times the geometric mean power is taken to hold an interferer.
+_STRONGEST_PILOT = 3
 
 
 @dataclass(frozen=True)
@@ -30,18 +32,20 @@ class Lag:
     valid: np.ndarray  # false for pairs across a gap, [antenna or 1, 1, pair]
 
     def correlation(self, values: Array) -> Array:
+        """The sum over these pairs of the upper pilot times the lower one's conjugate."""
         products = values[..., self.pilots :] * values[..., : -self.pilots].conj()
         return (products * table(self.valid, values)).sum(axis=(-3, -2, -1))
 
 
 def longest_step(layout: PilotLayout) -> int:
     """In subcarriers: samples of the channel that lie further apart confuse plausible delays."""
-    return max(1, int(1 / (_DELAY_SPAN * layout.cyclic_prefix_s * layout.scs_khz * 1e3)))
+    return max(1, int(1 / (_DELAY_SPAN * layout.cyclic_prefix_share)))
 
 
 def pilot_patterns(layout: PilotLayout) -> np.ndarray:
     """Subcarrier of each pilot: [1, pilot] if the antennas share them, else [antenna, pilot]."""
-    return np.array(layout.pilot_subcarriers[: 1 if layout.shares_pilots else None])
+    rows = layout.pilot_subcarriers
+    return np.array(rows[:1] if layout.shares_pilots else rows)
 
 
 @lru_cache(maxsize=256)
@@ -61,9 +65,11 @@ def lags(layout: PilotLayout) -> tuple[Lag, ...]:
     short = [lag(pilots) for pilots in range(1, min(step, count - 1) + 1)]
     allowed = [each for each in short if each.subcarriers <= step] or short[:1]
     ladder = [max(allowed, key=lambda each: each.subcarriers * each.valid.mean())]
-    while (growth := min(_LAG_GROWTH, 2 * count // (3 * ladder[-1].pilots))) > 1:
+    while True:
+        growth = min(_LAG_GROWTH, 2 * count // (3 * ladder[-1].pilots))
+        if growth <= 1:
+            return tuple(ladder)
         ladder.append(lag(growth * ladder[-1].pilots))
-    return tuple(ladder)
 
 
 def limited(values: Array) -> Array:
@@ -71,14 +77,15 @@ def limited(values: Array) -> Array:
     xp = namespace(values)
     power = squared(values).mean(axis=(-3, -2), keepdims=True) + TINY
     typical = xp.exp(xp.log(power).mean(axis=-1, keepdims=True))
-    return values * (3 * typical / power).clip(max=1)
+    return values * (_STRONGEST_PILOT * typical / power).clip(max=1)
 
 
 def mean_slope(values: Array, layout: PilotLayout, refined: bool = False) -> Array:
     """The slope of the mean delay. Values that hold a single delay can have it `refined`."""
     xp = namespace(values)
     slope = 0 * values.real[..., 0, 0, 0]
-    for lag in lags(layout)[: None if refined else 1]:
+    ladder = lags(layout) if refined else lags(layout)[:1]
+    for lag in ladder:
         remainder = lag.correlation(values) * phasor(-lag.subcarriers * slope)
         slope = slope + xp.angle(remainder) / lag.subcarriers
     return slope
@@ -97,12 +104,12 @@ def slope_error(values: Array, layout: PilotLayout) -> Array:
 
 
 def _angle_var(coherence: Array, pairs: Array | float) -> Array:
-    """Of a correlation over so many pairs, whose normalised squared magnitude is `coherence`."""
+    """The variance of a correlation's angle. `coherence` is its normalised squared magnitude."""
     return (1 - coherence).clip(min=0) / (2 * pairs * coherence + 1e-6)
 
 
 def symbol_correlations(values: Array) -> Array:
-    """Of each pilot symbol with the one before, per pilot, [..., pilot_symbol - 1]."""
+    """The mean product of each pilot symbol with the one before, [..., pilot_symbol - 1]."""
     return (values[..., 1:, :] * values[..., :-1, :].conj()).mean(axis=(-3, -1))
 
 
@@ -114,8 +121,8 @@ def turn_of(correlations: Array, angle_var: Array, layout: PilotLayout) -> tuple
     """
     span = layout.pilot_symbols[-1] - layout.pilot_symbols[0]
     measured = namespace(correlations).angle(correlations).sum(axis=-1) / span
-    unknown = angle_var / (angle_var + _PRIOR_TURN_VAR * span**2)
-    return (1 - unknown) * measured, unknown
+    prior_share = angle_var / (angle_var + _PRIOR_TURN_VAR * span**2)
+    return (1 - prior_share) * measured, prior_share
 
 
 def mean_turn(values: Array, layout: PilotLayout, over_slots: bool = False) -> tuple[Array, Array]:
@@ -134,5 +141,5 @@ def mean_turn(values: Array, layout: PilotLayout, over_slots: bool = False) -> t
         power = xp.cumsum(power, axis=1)
         pairs = pairs * table(np.arange(int(power.shape[1])) + 1, power)
     coherence = squared(correlations / (power[..., None] + TINY)).mean(axis=-1)
-    turn, unknown = turn_of(correlations, _angle_var(coherence, pairs), layout)
-    return turn, xp.sqrt(_PRIOR_TURN_VAR * unknown)
+    turn, prior_share = turn_of(correlations, _angle_var(coherence, pairs), layout)
+    return turn, xp.sqrt(_PRIOR_TURN_VAR * prior_share)

@@ -5,6 +5,7 @@ Short runs keep every matrix small, whatever the band, and take any pilot positi
 
 from dataclasses import dataclass
 from functools import lru_cache
+from math import ceil
 
 import numpy as np
 
@@ -32,14 +33,17 @@ class Pieces:
 
     @property
     def count(self) -> int:
+        """The number of pieces."""
         return len(self.members)
 
     @property
     def length(self) -> int:
+        """The pilots in each piece."""
         return self.members.shape[1]
 
     @property
     def bins(self) -> int:
+        """The delays in each piece's transform."""
         return self.steering.shape[-1]
 
     def by_pattern(self, values: Array) -> Array:
@@ -63,12 +67,14 @@ class Pieces:
 
 @lru_cache(maxsize=128)
 def pieces_of(layout: PilotLayout) -> Pieces:
+    """The fewest pieces of equal length that cover a layout's pilots."""
     positions = pilot_patterns(layout)
     patterns, pilots = positions.shape
-    count = -(-pilots // _LONGEST)
+    count = ceil(pilots / _LONGEST)
     length = min(pilots, _LONGEST)
     starts = np.arange(count) * (pilots - length) // max(count - 1, 1)
-    starts[:-1] = np.minimum(-(-starts[:-1] // _PATTERN_PERIOD) * _PATTERN_PERIOD, starts[-1])
+    rounded_up = (starts[:-1] + _PATTERN_PERIOD - 1) // _PATTERN_PERIOD * _PATTERN_PERIOD
+    starts[:-1] = np.minimum(rounded_up, starts[-1])
     members = starts[:, None] + np.arange(length)
 
     # Each pilot is taken from the piece in whose middle it lies best.
@@ -76,6 +82,7 @@ def pieces_of(layout: PilotLayout) -> Pieces:
     nearest = np.searchsorted(borders, np.arange(pilots), side="right")
     origins = nearest * length + np.arange(pilots) - starts[nearest]
 
+    # Each pilot's distance from the start of its piece, in the largest step that divides them all.
     places = positions[:, members] - positions[:, members[:, :1]]
     if (places == places[:1, :1]).all():
         places = places[:1, :1]

@@ -18,7 +18,7 @@ from chanlab.radio.arrays import Complex, Real, energy
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.layout import PilotLayout
 
-_MEASURED_VALUES = 2**24  # of the training channels
+_MEASURED_VALUES = 2**24  # of the training channels: more would change the result little
 _FEWEST_TRAJECTORIES = 16
 # An offset counts only as far as it stands this many standard errors out of the noise.
 _STANDARD_ERRORS = 2.5
@@ -31,23 +31,28 @@ _RULED_OUT = 3.0
 # Smaller differences do not matter: 25 Hz at 30 kHz, and a fiftieth of the cyclic prefix.
 _LEAST_CHANGE = 0.006
 _LEAST_DELAY = 0.02
+# A few fast channels among many slow ones are usual too: the fastest counts by this share.
+_FASTEST_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class UsualOffsets:
-    """Turns are in radians a symbol, and mean delays in seconds."""
+    """The offsets of the training channels. A stored model holds these fields by name.
+
+    Turns are in radians a symbol. The fields in seconds describe the mean delay of a slot.
+    """
 
     change: float  # the RMS change of the channel in one symbol, over its RMS
     largest_turn: float
     earliest_s: float
     early_s: float  # 1 in 100 slots is earlier
-    middle_s: float
+    middle_s: float  # the median
     latest_s: float
-    deviation_s: float
+    deviation_s: float  # half the range from the 16th to the 84th percentile
 
     @classmethod
     def of(cls, channels: ChannelSet) -> Self | None:
-        """None if there are too few channels to tell."""
+        """Measured on a sample of the channels; None if there are too few to tell."""
         count = max(
             _FEWEST_TRAJECTORIES, _MEASURED_VALUES // prod(channels.scenario.trajectory_shape)
         )
@@ -56,16 +61,16 @@ class UsualOffsets:
         by_trajectory = []
         by_slot = []
         for layout in channels.layouts:
-            for pilots, squared_change, power in read(sample, layout):
-                by_trajectory.append([squared_change, power])
+            for pilots, change_energy, energies in read(sample, layout):
+                by_trajectory.append([change_energy, energies])
                 delay_s = mean_slope(pilots, layout) / _slope_of_a_second(layout)
                 by_slot.append([mean_turn(pilots, layout)[0].ravel(), delay_s.ravel()])
         if len(sample) < _FEWEST_TRAJECTORIES:
             return None
         changes, powers = np.concatenate(by_trajectory, axis=1)
         turns, delays_s = np.concatenate(by_slot, axis=1).astype(np.float64)
-        # A few fast channels among many slow ones are usual too.
-        change = max(changes.mean(), 0.1 * changes.max(), 0) / max(powers.mean(), 1e-30)
+        squared_change = max(changes.mean(), _FASTEST_SHARE * changes.max(), 0)
+        change = squared_change / max(powers.mean(), 1e-30)
         earliest, early, low, middle, high, latest = np.percentile(
             delays_s, [0, 1, 16, 50, 84, 100]
         )
@@ -83,43 +88,47 @@ class UsualOffsets:
     def excess(self, values: Array, layout: PilotLayout) -> tuple[Rotation | None, Array]:
         """What to take off the pilots, if anything, and the slots that training rules out."""
         values = limited(values)
-        turn, fast = self._excess_turn(values, layout)
+        turn, too_fast = self._excess_turn(values, layout)
         slope, mistimed = self._excess_slope(values[:, :1], layout)
         if skippable((turn != 0) | (slope != 0)):
-            return None, fast | mistimed
+            return None, too_fast | mistimed
         at_start = layout.symbols * (namespace(values).cumsum(turn, axis=1) - turn)
         within_slot = turn[..., None] * table(np.arange(layout.symbols), values)
-        return Rotation(layout, at_start[..., None] + within_slot, slope), fast | mistimed
+        return Rotation(layout, at_start[..., None] + within_slot, slope), too_fast | mistimed
 
     def _excess_turn(self, values: Array, layout: PilotLayout) -> tuple[Array, Array]:
+        """The turn to take off, and whether training rules it out, both [batch, slot]."""
         turn, error = mean_turn(values, layout, over_slots=True)
         low, high = _UNUSUAL_TURN
         span = layout.pilot_symbols[-1] - layout.pilot_symbols[0]
         if high * self.change * span > _CLEAREST_ANGLE:
-            return 0 * turn, error < 0
-        at_least = namespace(values).abs(turn) - _STANDARD_ERRORS * error
-        share = ((at_least / self.change - low) / (high - low)).clip(min=0, max=1)
-        return share * turn, at_least > _RULED_OUT * max(self.largest_turn, self.change)
+            nowhere = error < 0
+            return 0 * turn, nowhere
+        least_turn = namespace(values).abs(turn) - _STANDARD_ERRORS * error
+        share = ((least_turn / self.change - low) / (high - low)).clip(min=0, max=1)
+        return share * turn, least_turn > _RULED_OUT * max(self.largest_turn, self.change)
 
     def _excess_slope(self, first_slot: Array, layout: PilotLayout) -> tuple[Array, Array]:
-        """One shift for all slots, which keeps their history. A late channel fares better than an
+        """The slope to take off, and whether training rules it out, both [batch, 1].
+
+        All slots get one shift, which keeps their history. A late channel fares better than an
         early one, whose first paths no filter expects, so it is put somewhat after the middle.
         """
         unit = _slope_of_a_second(layout)
         delay_s = mean_slope(first_slot, layout) / unit
-        doubt_s = _STANDARD_ERRORS * slope_error(first_slot, layout) / -unit
+        uncertainty_s = _STANDARD_ERRORS * slope_error(first_slot, layout) / -unit
 
         def outside(earliest_s: float, latest_s: float) -> Array:
-            too_early = delay_s + doubt_s < earliest_s - self.deviation_s
-            return too_early | (delay_s - doubt_s > latest_s + self.deviation_s)
+            too_early = delay_s + uncertainty_s < earliest_s - self.deviation_s
+            return too_early | (delay_s - uncertainty_s > latest_s + self.deviation_s)
 
-        moved = outside(self.early_s, self.latest_s)
+        unusual = outside(self.early_s, self.latest_s)
         excess = unit * (delay_s - self.middle_s - self.deviation_s)
-        ends = (
-            self.middle_s + _RULED_OUT * (end - self.middle_s)
-            for end in (self.earliest_s, self.latest_s)
+        ruled_out = outside(
+            self.middle_s + _RULED_OUT * (self.earliest_s - self.middle_s),
+            self.middle_s + _RULED_OUT * (self.latest_s - self.middle_s),
         )
-        return namespace(excess).where(moved, excess, 0 * excess), outside(*ends)
+        return namespace(excess).where(unusual, excess, 0 * excess), ruled_out
 
 
 def _of_channels(channels: ChannelSet, layout: PilotLayout) -> Iterator[tuple[Complex, Real, Real]]:
@@ -152,4 +161,5 @@ def _at_first_pilots(grid: np.ndarray, layout: PilotLayout) -> np.ndarray:
 
 
 def _slope_of_a_second(layout: PilotLayout) -> float:
+    """The radians a subcarrier that a delay of one second gives."""
     return -2 * np.pi * layout.scs_khz * 1e3

@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 
 from chanlab.errors import InputError
-from chanlab.estimators.base import AnyEstimator
+from chanlab.estimators.base import AnyEstimator, stages_of
 from chanlab.estimators.kernel.binding import Kernel, KernelModel
 from chanlab.estimators.kernel.estimator import CompiledEstimator, estimate_with
 from chanlab.estimators.kernel.library import SOURCE, CModel, installed_library, open_library
 from chanlab.estimators.kernel.source import FIRST_LINE, header_text, source_text
+from chanlab.pipelines.export.check import too_different
 from chanlab.radio.arrays import energy
 from chanlab.radio.observation import Observation
 
@@ -30,6 +31,7 @@ _COMPILE_SECONDS = 300
 
 
 def check_c_name(out: Path) -> None:
+    """Raise `InputError` if the header cannot have this name, or would replace another file."""
     header = out.with_suffix(".h")
     if not re.fullmatch(r"[\w .+-]+", header.name):
         raise InputError(
@@ -46,12 +48,13 @@ def c_files(
     """The content of both files, and the largest difference from the original on the probes."""
     if not (isinstance(estimator, CompiledEstimator) and type(estimator).compiled):
         raise InputError("only delaynet and fir have a C kernel: choose one with --family")
-    if estimator.settings.align:
+    stages = stages_of(estimator)
+    if stages.align:
         raise InputError("the kernel has no align, since both its families find offsets themselves")
     layout = probes[0].layout
     if layout.scattered:
         raise InputError("the kernel needs pilots on the same subcarriers of every pilot symbol")
-    model = estimator.kernel_model(estimator.settings.guard)
+    model = estimator.kernel_model(stages.guard)
     if not np.isfinite(model.flat_weights()).all():
         raise InputError("its weights are not finite")
 
@@ -105,8 +108,9 @@ def _compiled(contents: Mapping[Path, bytes], out: Path, model: KernelModel) -> 
             subprocess.run(command, check=True, capture_output=True, timeout=_COMPILE_SECONDS)
             library = open_library(built)
         except (subprocess.SubprocessError, OSError) as error:
-            said = (getattr(error, "stderr", None) or b"").decode(errors="replace")
-            cause = " ".join((said or str(error)).split())[:200]
+            stderr = getattr(error, "stderr", None)
+            message = stderr.decode(errors="replace") if stderr else str(error)
+            cause = " ".join(message.split())[:200]
             raise InputError(
                 f"{compiler[0]} could not build it for this machine ({cause})"
             ) from None
@@ -114,6 +118,7 @@ def _compiled(contents: Mapping[Path, bytes], out: Path, model: KernelModel) -> 
 
 
 def _difference(reference: AnyEstimator, kernel: Kernel, probe: Observation) -> float:
+    """The worst slot's RMS difference in channel and error deviation, over its RMS."""
     copy = estimate_with(kernel, probe)
     if copy is None:
         raise InputError("this allocation is past the kernel's limits: see docs/receiver.md")
@@ -122,8 +127,5 @@ def _difference(reference: AnyEstimator, kernel: Kernel, probe: Observation) -> 
     gap = energy(np.abs(copy.channel - original.channel) + 1j * deviation_gap, 2)
     found = float(np.sqrt(gap / energy(original.channel, 2)).max())
     if not found <= TOLERANCE:  # NaN fails
-        raise InputError(
-            f"the copy differs from the original by {found:.2g} of the channel's RMS, "
-            f"and {TOLERANCE:.2g} is allowed"
-        )
+        raise too_different(found, TOLERANCE)
     return found

@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 from chanlab.errors import InputError
 from chanlab.estimators.base import AnyEstimator, without_stages
-from chanlab.estimators.portable.matrices import Matrix, matrices_of
+from chanlab.estimators.forms import Matrix
 from chanlab.pipelines.export.check import difference
 from chanlab.radio.observation import Observation
 
@@ -21,7 +21,9 @@ def mat_file(
     layout = probes[0].layout
     if layout.precoder_edges:
         raise InputError("precoder groups are filtered one by one, which only .onnx can hold")
-    matrices = matrices_of(estimator, layout)
+    if layout.scattered:
+        raise InputError("scattered pilots form no grid for the matrices to act on")
+    matrices = estimator.exported_matrices(layout)
     estimator = without_stages(estimator)
     found = []
     for probe in probes:
@@ -31,13 +33,16 @@ def mat_file(
             for values, noises in zip(probe.values, probe.noise_var, strict=True)
         ]
         found.append(difference(estimator, probe, np.array(copy)))
-    variables = _doubles({name: m for name, m in vars(matrices).items() if name != "time"})
+    in_space = {name: matrix for name, matrix in vars(matrices).items() if name != "time"}
     cells = np.array([_doubles(vars(window)) for window in matrices.time], dtype=object)
     content = io.BytesIO()
-    savemat(content, {**variables, "time": cells, "chanlab": dict(facts)})
+    savemat(content, {**_doubles(in_space), "time": cells, "chanlab": dict(facts)})
     return content.getvalue(), max(found)
 
 
 def _doubles(matrices: Mapping[str, Matrix]) -> dict[str, Matrix]:
     """MATLAB's sparse matrices are double, and do not mix with single."""
-    return {name: m.astype(np.result_type(m.dtype, np.float64)) for name, m in matrices.items()}
+    return {
+        name: matrix.astype(np.result_type(matrix.dtype, np.float64))
+        for name, matrix in matrices.items()
+    }

@@ -11,14 +11,17 @@ import torch
 import chanlab.platform  # noqa: F401  switches onnxruntime's telemetry off before its import
 from chanlab.errors import InputError
 from chanlab.estimators.base import AnyEstimator
-from chanlab.estimators.portable.model import PortableModel
+from chanlab.estimators.exported import ExportedModel
 from chanlab.pipelines.export.check import difference
 from chanlab.pipelines.export.tracing import INPUTS, OUTPUTS, trace
 from chanlab.radio.arrays import Real, from_parts, to_parts
 from chanlab.radio.observation import Observation
 
+_LOG_FATAL_ONLY = 4  # onnxruntime's errors reach the user as exceptions
+
 
 def require_extra() -> None:
+    """Raise `InputError` unless the packages for ONNX are installed."""
     if missing := [name for name in ("onnx", "onnxruntime") if not find_spec(name)]:
         raise InputError(
             f"ONNX export needs {' and '.join(missing)}: install chanlab with the extra [onnx]"
@@ -29,7 +32,7 @@ def onnx_file(
     estimator: AnyEstimator, probes: Sequence[Observation], facts: Mapping[str, Any]
 ) -> tuple[bytes, float]:
     """The file's content, and its largest difference from the original on the probes."""
-    model = PortableModel(estimator, probes[0].layout, probes[0].values.shape[1])
+    model = ExportedModel(estimator, probes[0].layout, probes[0].values.shape[1])
     feeds = [(to_parts(probe.values), np.asarray(probe.noise_var, np.float32)) for probe in probes]
     try:
         content = trace(model, tuple(map(torch.from_numpy, feeds[-1])))
@@ -50,7 +53,8 @@ def _run(content: bytes, feeds: Sequence[Sequence[Real]]) -> list[list[Real]]:
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
+    options.intra_op_num_threads = torch.get_num_threads()
+    options.log_severity_level = _LOG_FATAL_ONLY
     session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
     return [session.run(OUTPUTS, dict(zip(INPUTS, feed, strict=True))) for feed in feeds]
 

@@ -16,12 +16,13 @@ from chanlab.radio.layout import MAX_RB, MAX_SLOTS, SUBCARRIERS_PER_RB, PilotLay
 from chanlab.radio.scenario import Scenario
 
 FORMAT = 1
-_WRITERS = {".onnx": onnx_file, ".mat": mat_file}
-_SUFFIXES = (".c", *_WRITERS)
+_SUFFIXES = (".c", ".onnx", ".mat")
 
 
 @dataclass(frozen=True)
 class Exported:
+    """What was written."""
+
     slots: int | None  # None for C and for matrices, which take any number
     subcarriers: int
     scs_khz: float
@@ -31,7 +32,7 @@ class Exported:
 
 
 def check_target(out: Path) -> None:
-    """What can be refused before any model is loaded."""
+    """Raise `InputError` for whatever can be refused before a model is loaded."""
     if out.suffix.lower() not in _SUFFIXES:
         raise InputError(f"--out {out}: the name must end in .c, .onnx or .mat")
     if not out.parent.is_dir():
@@ -51,11 +52,22 @@ def export_estimator(
     scs_khz: float | None = None,
     origin: Mapping[str, str | int] | None = None,
 ) -> Exported:
-    """The defaults are the scenario's slots, whole band and first spacing.
+    """Write a model in the form that the file's suffix names, if the copy agrees with it.
 
-    `origin` joins the description that the file carries.
+    Args:
+        estimator: A fitted model of an OFDM grid.
+        out: A .onnx, .mat or .c file. C source gets a header beside it.
+        slots: The slots in one input of an ONNX graph; by default the scenario's.
+        rb: The width of the band; by default the scenario's whole band.
+        scs_khz: The subcarrier spacing; by default the scenario's lowest.
+        origin: Joins the description that the file carries.
+
+    Raises:
+        InputError: The model has no such form or cannot take the band, or the copy fails its
+            check. No file is then changed.
     """
-    out, scenario = Path(out), estimator.scenario
+    out = Path(out)
+    scenario = estimator.scenario
     check_target(out)
     suffix = out.suffix.lower()
     if slots is not None and suffix != ".onnx":
@@ -64,7 +76,6 @@ def export_estimator(
         if value is not None and not 1 <= value <= most:
             raise InputError(f"{option} must be from 1 to {most}, not {value}")
     stages = stages_of(estimator)
-    used = tuple(name for name, on in (("align", stages.align), ("guard", stages.guard)) if on)
     try:
         layout = _layout(estimator, rb, scs_khz)
         slots = slots or scenario.grid.slots
@@ -83,7 +94,8 @@ def export_estimator(
         if suffix == ".c":
             contents, difference = c_files(estimator, tried_on, facts, out)
         else:
-            content, difference = _WRITERS[suffix](estimator, tried_on, facts)
+            writer = onnx_file if suffix == ".onnx" else mat_file
+            content, difference = writer(estimator, tried_on, facts)
             contents = {out: content}
     except InputError as error:
         raise InputError(f"{estimator.name} cannot be exported as {suffix}: {error}") from error
@@ -94,7 +106,9 @@ def export_estimator(
         header = str(out.with_suffix(".h"))
         return Exported(None, layout.subcarriers, layout.scs_khz, difference, header=header)
     if suffix == ".mat":
-        return Exported(None, layout.subcarriers, layout.scs_khz, difference, used)
+        switches = {"align": stages.align, "guard": stages.guard}
+        left_out = tuple(name for name, is_on in switches.items() if is_on)
+        return Exported(None, layout.subcarriers, layout.scs_khz, difference, left_out)
     return Exported(slots, layout.subcarriers, layout.scs_khz, difference)
 
 
@@ -102,7 +116,8 @@ def _layout(estimator: AnyEstimator, rb: int | None, scs_khz: float | None) -> P
     scenario = estimator.scenario
     if not isinstance(scenario, Scenario):
         raise InputError("only models of OFDM grids can")
-    layout = scenario.layout(rb and rb * SUBCARRIERS_PER_RB, scs_khz)
+    subcarriers = None if rb is None else rb * SUBCARRIERS_PER_RB
+    layout = scenario.layout(subcarriers, scs_khz)
     periodic = not (scenario.grid.unused_subcarriers or scenario.pilots.positions)
     if layout.subcarriers != scenario.grid.subcarriers and not periodic:
         raise InputError(f"the pilots of {scenario.name} fit its own band only: leave --rb out")

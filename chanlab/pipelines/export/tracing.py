@@ -14,22 +14,23 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from chanlab.estimators.portable.complex_functions import COMPLEX_FUNCTIONS, rfft
-from chanlab.estimators.portable.split import Split
+from chanlab.estimators.real_tensors.complex_functions import COMPLEX_FUNCTIONS, rfft
+from chanlab.estimators.real_tensors.split import Split
 
 OPSET = 17
-INPUTS, OUTPUTS = ("pilots", "noise_var"), ("channel", "error_var")
+INPUTS = ("pilots", "noise_var")
+OUTPUTS = ("channel", "error_var")
 
 
 def trace(model: nn.Module, example: tuple[Tensor, ...]) -> bytes:
-    """The first axis of every input and output is free."""
+    """The ONNX file of a module, traced on an example. Only the first axis of each end is free."""
     content = io.BytesIO()
     # It warns of every size that becomes a constant; the check at other batch sizes is the judge.
     with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-        spelt = Respelt(model).eval()
-        spelt(*example)  # what is cached on first use must not be a traced tensor
+        traceable = Respelt(model).eval()
+        traceable(*example)  # what is cached on first use must not be a traced tensor
         torch.onnx.export(
-            spelt,
+            traceable,
             example,
             content,  # type: ignore[arg-type]
             input_names=INPUTS,
@@ -87,6 +88,8 @@ _SPELLINGS: Mapping[Any, Callable[..., Any]] = {
 
 
 class _Respelling(TorchFunctionMode):
+    """While it is active, calls of torch's functions go to their replacements."""
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if Split in types:
             with self:  # these are written with torch's functions in turn

@@ -7,12 +7,12 @@ import torch
 
 from chanlab.errors import InputError
 from chanlab.estimators.contract import multipath_channels
+from chanlab.estimators.exported import ExportedModel
 from chanlab.estimators.families import _BUILT_IN
 from chanlab.estimators.families.ls import LeastSquares
 from chanlab.estimators.neural import NeuralEstimator
-from chanlab.estimators.portable.algebra import eigh, solve
-from chanlab.estimators.portable.model import PortableModel
-from chanlab.estimators.portable.split import Split
+from chanlab.estimators.real_tensors.algebra import eigh, solve
+from chanlab.estimators.real_tensors.split import Split
 from chanlab.pipelines.export import export_estimator
 from chanlab.pipelines.export.check import difference
 from chanlab.pipelines.export.tracing import Respelt
@@ -85,7 +85,7 @@ def assert_matches(answer, model, seen):
 
 def in_torch(model, seen):
     """The module that would be traced, which is far quicker to try on many inputs."""
-    module = Respelt(PortableModel(model, seen.layout, seen.values.shape[1]))
+    module = Respelt(ExportedModel(model, seen.layout, seen.values.shape[1]))
     with torch.no_grad():
         return [each.numpy() for each in module(*map(torch.from_numpy, feed(seen).values()))]
 

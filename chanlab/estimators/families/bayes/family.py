@@ -1,10 +1,11 @@
-"""The `bayes` family: what is learned for each subcarrier spacing, and how it is stored."""
+"""The `bayes` family: its settings, and the way from stored tensors to a bank of filters.
+
+`learning` makes the tensors, `bank` estimates with them, and `posterior` has the equations.
+"""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import lru_cache
-from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -13,13 +14,13 @@ from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
 from chanlab.estimators.families.bayes import seeds
 from chanlab.estimators.families.bayes.bank import Bank, Hypotheses
 from chanlab.estimators.families.bayes.calibration import Calibration, calibrate
-from chanlab.estimators.families.bayes.mixture import Mixture, learn_mixture, mixture_of_seeds, pick
+from chanlab.estimators.families.bayes.learning import Learner
 from chanlab.estimators.families.bayes.screen import resolves_paths
-from chanlab.estimators.families.lmmse import statistics
 from chanlab.estimators.families.lmmse.family import design_snr_db, nearest_spacing, other_shape
-from chanlab.estimators.families.lmmse.noisy import Cuts, NoisySnapshots, snapshots_for
+from chanlab.estimators.families.lmmse.noisy import NoisySnapshots, SnapshotsT
 from chanlab.estimators.families.lmmse.spectrum import DelaySpectrum
-from chanlab.estimators.families.lmmse.statistics import Snapshots
+from chanlab.estimators.families.lmmse.statistics import Snapshots, snapshots_by_spacing
+from chanlab.estimators.forms import Graph
 from chanlab.estimators.space import FloatRange, IntRange, SearchSpace, Value
 from chanlab.radio.arrays import Complex, Real, expand, from_db
 from chanlab.radio.channel_set import ChannelSet
@@ -31,19 +32,19 @@ from chanlab.radio.scenario import Scenario
 _LONGEST_WINDOW = 256  # symbols
 _WIDEST_JOINT = 2048  # antennas times subcarriers, where antennas differ in their pilots
 _WIDEST_UNTRAINED = 624  # subcarriers, or the scenario's own if that is more
-_ADAPTED_DOPPLERS = 6
-# Snapshot values that each candidate is scored on.
-_SCORED_VALUES = 2**21
-_TRIED_AT_ONCE = 32
-_TRIED_NOISY_SUBCARRIERS = 320
-
-# From spectra to their log likelihoods, [trajectory, spectrum].
-Scorer = Callable[[list[DelaySpectrum]], Real]
-SnapshotsT = TypeVar("SnapshotsT", Snapshots, NoisySnapshots)
+# Shares of the budget's seconds: for learning, and for the whole fit with its calibration. The
+# rest is for building the bank and for scoring.
+_LEARNING_SHARE = 0.6
+_FIT_SHARE = 0.9
 
 
 class Bayes(Estimator):
-    """A bank of factored LMMSE filters, weighted by their likelihood for the pilots at hand."""
+    """A bank of factored LMMSE filters, weighted by their likelihood for the pilots at hand.
+
+    The estimate is the posterior mean over delay profiles, Doppler spectra and antenna
+    correlations. Its error variance includes the disagreement between the filters. Before `fit`,
+    the bank holds generic hypotheses alone.
+    """
 
     name = "bayes"
     kind = "Bayesian"
@@ -57,6 +58,8 @@ class Bayes(Estimator):
         depth_db: float = Field(default=35.0, ge=10, le=70)
         shortlist: int = Field(default=8, ge=1, le=32)  # filters that are run in full
         sparse: bool = True  # whether to add a hypothesis of the paths that the pilots show
+
+    settings: Settings
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
         super().__init__(scenario, settings)
@@ -103,17 +106,11 @@ class Bayes(Estimator):
         }
 
     def fit(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
-        can_calibrate = _timer(0.9 * (budget.seconds or np.inf))
-        kind = snapshots_for(train)
-        by_spacing = statistics.snapshots_by_spacing(train, self._slots, budget.seed, kind)
-        learned: Tensors = {}
-        for layout, cuts in by_spacing.items():
-            # The rest of the time is for building the bank and for scoring.
-            has_time = _timer(0.6 * (budget.seconds or np.inf) / len(by_spacing))
-            held_out: Any = kind.of(validation, layout, self._slots, budget.seed) or cuts
-            tensors = self._learn(layout, cuts, held_out, has_time)
-            learned |= {f"{layout.scs_khz}/{name}": tensor for name, tensor in tensors.items()}
-        self.load_tensors(learned)
+        can_calibrate = _timer(_FIT_SHARE * (budget.seconds or np.inf))
+        if train.has_truth:
+            self.load_tensors(self._learn(Snapshots, train, validation, budget))
+        else:
+            self.load_tensors(self._learn(NoisySnapshots, train, validation, budget))
         self._calibration = calibrate(self.estimate, validation, can_calibrate)
 
     def tensors(self) -> Tensors:
@@ -131,127 +128,61 @@ class Bayes(Estimator):
         self, observation: Observation, noise_var: Real
     ) -> tuple[Complex, Real]:
         bank = self._bank(observation.layout)
-        noise_var = bank.believable(observation, noise_var)
+        noise_var = bank.corrected_noise_var(observation, noise_var)
         channel, error_var = bank.estimate(observation.values, noise_var)
-        error_var *= expand(self._calibration.factor(noise_var), error_var.ndim)
+        error_var *= expand(self._calibration.factor(noise_var).astype(np.float32), error_var.ndim)
         return channel, error_var
 
+    def exported_graph(self, layout: PilotLayout, slots: int) -> Graph:
+        from chanlab.estimators.families.bayes.exported import BayesGraph  # imports torch
+
+        return BayesGraph(self._bank(layout), self._calibration)
+
     def _learn(
-        self,
-        layout: PilotLayout,
-        cuts: SnapshotsT,
-        held_out: SnapshotsT,
-        has_time: Callable[[], bool],
+        self, kind: type[SnapshotsT], train: ChannelSet, validation: ChannelSet, budget: Budget
     ) -> Tensors:
-        """On each axis the seeds are the pooled covariance, generic ones, then candidates."""
-        settings, floor = self.settings, float(from_db(-design_snr_db(self.scenario)))
-
-        def learn(axis: str, generic: list[Complex], others: list[Complex], size: int) -> Mixture:
-            if isinstance(cuts, NoisySnapshots):  # too noisy to move the seeds by
-                scores = getattr(cuts, axis).log_likelihoods(generic + others, floor)
-                return mixture_of_seeds(scores, len(generic), size)
-            train, other = (_thinned(getattr(each, axis)) for each in (cuts, held_out))
-            return learn_mixture(
-                train, other, generic + others, len(generic), size, floor, has_time
+        """The hypotheses of each subcarrier spacing, named `spacing/name`."""
+        by_spacing = snapshots_by_spacing(train, self._slots, budget.seed, kind.of)
+        learned: Tensors = {}
+        for layout, snapshots in by_spacing.items():
+            learner = Learner(
+                layout=layout,
+                slots=self._slots,
+                profiles=self.settings.profiles,
+                correlations=self.settings.correlations,
+                design_noise_var=float(from_db(-design_snr_db(self.scenario))),
+                tolerance=self._tolerance,
+                has_time=_timer(_LEARNING_SHARE * (budget.seconds or np.inf) / len(by_spacing)),
             )
-
-        spectrum = cuts.delay_spectrum(layout)
-        pooled = cuts.frequency_root(held_out, spectrum, layout, floor)
-        spectra: list[DelaySpectrum] = [spectrum, *seeds.generic_spectra(layout)]
-        generic = [pooled, *(each.root(layout, self._tolerance) for each in spectra[1:])]
-        if isinstance(cuts, NoisySnapshots):
-            snapshots = cuts.frequency.filtered(pooled, count=4)
-            score = _noisy_scorer(layout, cuts.frequency, floor)
-        else:
-            snapshots = _thinned(cuts.frequency)
-            score = _clean_scorer(layout, snapshots, floor)
-        candidates = seeds.candidate_spectra(layout, snapshots)
-        chosen = self._choose_spectra(spectra, candidates, score, has_time)
-        others = [each.root(layout, self._tolerance) for each in chosen]
-        spectra += chosen
-        mixture = learn("frequency", generic, others, settings.profiles)
-        # A spectrum is stored in place of its root: it is far smaller, and fits any band.
-        tensors = _stored("frequency", mixture.weights, {0: pooled} | mixture.adapted)
-        tensors |= {f"spectrum/{i}": spectra[seed].table for i, seed in enumerate(mixture.seeds)}
-
-        cycles: Real = seeds.doppler_cycles(layout, self._slots)
-        tensors["cycles"] = cycles
-        generic = [
-            cuts.time_root(layout),
-            *seeds.time_roots(layout, self._slots, cycles),
-        ]
-        mixture = learn("time", generic, [], _ADAPTED_DOPPLERS)
-        tensors |= _stored("time", mixture.weights, {0: generic[0]} | mixture.adapted)
-
-        if layout.antennas > 1:
-            generic = [
-                cuts.antenna_root(),
-                np.eye(layout.antennas, dtype=complex),
-            ]
-            others = seeds.candidate_antenna_roots(layout)
-            mixture = learn("antenna", generic, others, settings.correlations)
-            roots = {i: (generic + others)[seed] for i, seed in enumerate(mixture.seeds)}
-            tensors |= _stored("antenna", mixture.weights, roots | mixture.adapted)
-        return tensors
-
-    def _choose_spectra(
-        self,
-        given: list[DelaySpectrum],
-        candidates: list[DelaySpectrum],
-        score: Scorer,
-        has_time: Callable[[], bool],
-    ) -> list[DelaySpectrum]:
-        """The best of several hundred candidates."""
-        tried = given + candidates
-        scores = []
-        for start in range(0, len(tried), _TRIED_AT_ONCE):
-            if start and not has_time():
-                break
-            scores.append(score(tried[start : start + _TRIED_AT_ONCE]))
-        picked = pick(np.hstack(scores), list(range(len(given))), self.settings.profiles)
-        return [tried[index] for index in picked]
+            held_out = kind.of(validation, layout, self._slots, budget.seed) or snapshots
+            tensors = learner.learn(snapshots, held_out)
+            learned |= {f"{layout.scs_khz}/{name}": tensor for name, tensor in tensors.items()}
+        return learned
 
     def _build(self, layout: PilotLayout) -> Bank:
         scs_khz, learned = nearest_spacing(self._learned, layout.scs_khz)
-        generic = seeds.generic_spectra(layout)
         cycles = learned.get("cycles", seeds.doppler_cycles(layout, self._slots))
         dopplers = seeds.time_roots(layout, self._slots, cycles)
-        time_ = _hypotheses(learned, "time", [dopplers[len(dopplers) // 3], *dopplers])
-        antenna = _hypotheses(learned, "antenna", [np.eye(layout.antennas, dtype=complex)])
+        unfitted_pooled = dopplers[len(dopplers) // 3]  # a moderate speed
+        generic_spectra = seeds.generic_spectra(layout)
 
         def frequency_root(index: int) -> Complex:
             root = learned.get(f"frequency/{index}", np.empty(0))
             if scs_khz == layout.scs_khz and len(root) >= layout.subcarriers:
                 return root[: layout.subcarriers]
             table = learned.get(f"spectrum/{index}")
-            spectrum = generic[index] if table is None else DelaySpectrum.from_table(table)
+            spectrum = generic_spectra[index] if table is None else DelaySpectrum.from_table(table)
             return spectrum.root(layout, self._tolerance)
 
-        weights = learned.get("frequency/weights", np.ones(len(generic)))
-        frequency = Hypotheses([frequency_root(i) for i in range(len(weights))], weights)
+        weights = learned.get("frequency/weights", np.ones(len(generic_spectra)))
         return Bank(
-            layout, time_, antenna, frequency, self.settings.shortlist, self.settings.sparse
+            layout,
+            time=_hypotheses(learned, "time", [unfitted_pooled, *dopplers]),
+            antenna=_hypotheses(learned, "antenna", [np.eye(layout.antennas, dtype=complex)]),
+            frequency=Hypotheses([frequency_root(i) for i in range(len(weights))], weights),
+            shortlist=self.settings.shortlist,
+            sparse=self.settings.sparse,
         )
-
-
-def _clean_scorer(layout: PilotLayout, snapshots: Complex, floor: float) -> Scorer:
-    """A wide band is thinned out for trying spectra."""
-    step = 1 if layout.unused_subcarriers else int(np.clip(layout.subcarriers // 150, 1, 4))
-    thin = np.ascontiguousarray(snapshots[..., ::step])
-    comb = replace(layout, subcarriers=thin.shape[2], scs_khz=step * layout.scs_khz)
-    return lambda spectra: statistics.log_likelihoods(
-        thin, [each.root(comb, floor / 30) for each in spectra], floor
-    )
-
-
-def _noisy_scorer(layout: PilotLayout, cuts: Cuts, floor: float) -> Scorer:
-    """A wide band is thinned out less, since that also costs SNR, and never past every fourth."""
-    widest_gap = int(np.diff(cuts.positions).max(initial=1))
-    wanted_step = -(-len(cuts.positions) // _TRIED_NOISY_SUBCARRIERS)
-    thin = cuts.part(slice(None, None, max(min(wanted_step, 4 // widest_gap), 1)))
-    return lambda spectra: thin.log_likelihoods(
-        [each.root(layout, floor / 30, thin.positions) for each in spectra], floor
-    )
 
 
 def _too_wide_to_join(layout: PilotLayout) -> str | None:
@@ -264,18 +195,9 @@ def _too_wide_to_join(layout: PilotLayout) -> str | None:
 
 
 def _timer(seconds: float) -> Callable[[], bool]:
+    """A function that is true until so many seconds from now."""
     end = time.monotonic() + seconds
     return lambda: time.monotonic() < end
-
-
-def _thinned(snapshots: Complex) -> Complex:
-    count = max(2, _SCORED_VALUES // (len(snapshots) * snapshots.shape[2]))
-    return np.ascontiguousarray(snapshots[:, :count])
-
-
-def _stored(axis: str, weights: Real, roots: Mapping[int, Complex]) -> Tensors:
-    single = {f"{axis}/{index}": root.astype(np.complex64) for index, root in roots.items()}
-    return {f"{axis}/weights": weights, **single}
 
 
 def _hypotheses(learned: Tensors, axis: str, generic: Sequence[Complex]) -> Hypotheses:

@@ -6,30 +6,41 @@ their covariances toward the data as far as held-out trajectories say that this 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from chanlab.estimators.families.lmmse.statistics import log_likelihoods
-from chanlab.radio.arrays import Complex, Index, Real
-from chanlab.radio.factored import root_of, squared
+from chanlab.estimators.families.lmmse.statistics import DEPTH_BELOW_NOISE, log_likelihoods
+from chanlab.radio.arrays import Complex, Index, Real, squared
+from chanlab.radio.factored import root_of
 
 # The share of the prior that is spread evenly, for channels that the training data lacks.
-_EVEN_SHARE = 0.05
+_UNIFORM_PRIOR_SHARE = 0.05
 # In nats a trajectory: the least gain for which a seed is added, or sample covariances are kept.
 _LEAST_GAIN = 0.002
 _LEAST_ADAPTED_GAIN = 0.25
-# How many trajectories a component's seed, and the pooled covariance, count for in the M-step.
-_PRIORS = ((10.0, 1.0), (0.0, 3.0))
-_MOST_ADAPTED = 24
-_FEWEST_MEMBERS = 4
-_EM_STEPS = 4
+_MOST_ADAPTED = 24  # components whose covariance is moved toward the data
+_FEWEST_MEMBERS = 4  # trajectories, for a component to be kept
+_LEAST_MEMBERSHIP = 0.01  # below it, a trajectory is left out of a component's covariance
+_COVARIANCE_STEPS = 4  # of EM
+_WEIGHT_STEPS = 30  # of EM on the weights alone
+
+
+class _Shrinkage(NamedTuple):
+    """How many trajectories a component's seed and the pooled covariance count for."""
+
+    seed: float
+    pooled: float
+
+
+_SHRINKAGES = (_Shrinkage(seed=10, pooled=1), _Shrinkage(seed=0, pooled=3))  # both are tried
 
 
 @dataclass(frozen=True)
 class Mixture:
     seeds: Index  # the seed of each component
-    weights: Real
+    weights: Real  # the prior probability of each component
     adapted: dict[int, Complex]  # by component: the root that replaces its seed's
 
 
@@ -42,38 +53,52 @@ def learn_mixture(
     floor: float,
     has_time: Callable[[], bool],
 ) -> Mixture:
-    """Keep the first `generic` seeds, of which the first is the pooled root; learn `size` more.
+    """The mixture that explains held-out snapshots best: of the seeds as they are, or after EM.
 
-    Snapshots are [trajectory, snapshot, position]. Roots have orthogonal columns, and `floor` is
-    the noise variance that the mixture is meant for.
+    Args:
+        train: Snapshots to learn from, [trajectory, snapshot, position].
+        held_out: Snapshots of other trajectories, which decide when EM stops.
+        seeds: Roots with orthogonal columns, [position, rank]. The first is the pooled one.
+        generic: So many of the first seeds are always kept.
+        size: The most components to add to those.
+        floor: The noise variance that the mixture is meant for.
+        has_time: EM stops once this is false.
     """
     scores = log_likelihoods(train, seeds, floor)
-    plain = mixture_of_seeds(scores, generic, size)
 
     def held_out_score(mixture: Mixture) -> float:
         roots = [mixture.adapted.get(i, seeds[seed]) for i, seed in enumerate(mixture.seeds)]
         joint = log_likelihoods(held_out, roots, floor) + np.log(mixture.weights)
         return logsumexp(joint, axis=1).mean()
 
-    best, to_beat = plain, held_out_score(plain) + _LEAST_ADAPTED_GAIN
+    best = mixture_of_seeds(scores, generic, size)
+    score_to_beat = held_out_score(best) + _LEAST_ADAPTED_GAIN
+    # EM starts from the best seeds other than the pooled one.
     starts = np.array(pick(scores[:, 1:], [], min(size, _MOST_ADAPTED)), dtype=int) + 1
-    for prior in _PRIORS if len(starts) else ():
-        members, own = softmax(scores[:, starts], axis=1), starts
-        for _ in range(_EM_STEPS):
-            enough = members.sum(axis=0) >= _FEWEST_MEMBERS
-            if not (enough.any() and has_time()):
+    if not len(starts):
+        return best
+    for shrinkage in _SHRINKAGES:
+        components = starts
+        memberships = softmax(scores[:, starts], axis=1)  # [trajectory, component]
+        for _ in range(_COVARIANCE_STEPS):
+            populated = memberships.sum(axis=0) >= _FEWEST_MEMBERS
+            if not (populated.any() and has_time()):
                 break
-            own, members = own[enough], members[:, enough]
-            roots = _m_step(train, members, [seeds[i] for i in own], seeds[0], prior, floor)
-            own_scores = log_likelihoods(train, roots, floor)
+            components = components[populated]
+            own_seeds = [seeds[i] for i in components]
+            roots = _m_step(train, memberships[:, populated], own_seeds, seeds[0], shrinkage, floor)
+            adapted_scores = log_likelihoods(train, roots, floor)
             mixture = Mixture(
-                np.concatenate([np.arange(generic), own]),
-                _weights(np.hstack([scores[:, :generic], own_scores])),
-                dict(enumerate(roots, start=generic)),
+                seeds=np.concatenate([np.arange(generic), components]),
+                weights=_weights(np.hstack([scores[:, :generic], adapted_scores])),
+                adapted=dict(enumerate(roots, start=generic)),
             )
-            if (score := held_out_score(mixture)) <= to_beat:
+            score = held_out_score(mixture)
+            if score <= score_to_beat:
                 break
-            best, to_beat, members = mixture, score, softmax(own_scores, axis=1)
+            best = mixture
+            score_to_beat = score
+            memberships = softmax(adapted_scores, axis=1)
     return best
 
 
@@ -85,7 +110,10 @@ def mixture_of_seeds(scores: Real, generic: int, size: int) -> Mixture:
 
 
 def pick(scores: Real, given: list[int], size: int) -> list[int]:
-    """Greedily, the columns that most raise the sum of each trajectory's best score."""
+    """Up to `size` columns of [trajectory, seed] to add to the `given` ones.
+
+    Each is the one that most raises the sum of every trajectory's best score.
+    """
     picked: list[int] = []
     if not scores.size:
         return picked
@@ -100,31 +128,39 @@ def pick(scores: Real, given: list[int], size: int) -> list[int]:
 
 
 def _weights(scores: Real) -> Real:
+    """The likeliest prior probabilities of components with these log likelihoods, by EM."""
     likelihoods = softmax(scores, axis=1)
-    weights = even = np.full(scores.shape[1], 1 / scores.shape[1])
-    for _ in range(30):
+    uniform = np.full(scores.shape[1], 1 / scores.shape[1])
+    weights = uniform
+    for _ in range(_WEIGHT_STEPS):
         weights = weights * (likelihoods / (likelihoods @ weights)[:, None]).mean(axis=0)
-        weights = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE * even
+        weights = (1 - _UNIFORM_PRIOR_SHARE) * weights + _UNIFORM_PRIOR_SHARE * uniform
     return weights
 
 
 def _m_step(
     train: Complex,
-    members: Real,
+    memberships: Real,
     seeds: list[Complex],
     pooled: Complex,
-    prior: tuple[float, float],
+    shrinkage: _Shrinkage,
     floor: float,
 ) -> list[Complex]:
-    """Each component's covariance, worked out within the span of the pooled one."""
+    """The root of each component's covariance, worked out within the span of the pooled one."""
     powers = squared(pooled).sum(axis=0)
     basis = pooled / np.sqrt(powers)
-    inside = train @ basis.conj().astype(np.complex64)
+    in_basis = train @ basis.conj().astype(np.complex64)
     roots = []
-    for share, seed in zip(members.T, seeds, strict=True):
-        near = share > 0.01
-        rows = inside[near] * np.sqrt(share[near] / train.shape[1])[:, None, None]
-        rows, seed = rows.reshape(-1, len(powers)), basis.conj().T @ seed
-        total = rows.T @ rows.conj() + prior[0] * seed @ seed.conj().T + prior[1] * np.diag(powers)
-        roots.append(basis @ root_of(total / (share[near].sum() + sum(prior)), floor / 100))
+    for membership, seed in zip(memberships.T, seeds, strict=True):
+        members = membership > _LEAST_MEMBERSHIP
+        rows = in_basis[members] * np.sqrt(membership[members] / train.shape[1])[:, None, None]
+        rows = rows.reshape(-1, len(powers))
+        seed_in_basis = basis.conj().T @ seed
+        scatter = (
+            rows.T @ rows.conj()
+            + shrinkage.seed * seed_in_basis @ seed_in_basis.conj().T
+            + shrinkage.pooled * np.diag(powers)
+        )
+        trajectories = membership[members].sum() + sum(shrinkage)
+        roots.append(basis @ root_of(scatter / trajectories, floor / DEPTH_BELOW_NOISE))
     return roots

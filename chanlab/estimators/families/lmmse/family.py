@@ -1,4 +1,11 @@
-"""The factored LMMSE filter of `radio.factored`, with covariances from training data."""
+"""One LMMSE filter, with covariances that are pooled over the training data.
+
+    estimate = p C[grid, pilots] (p C[pilots, pilots] + noise_var I)^-1 pilots
+
+The power p is measured in each window of the observation. C is the Kronecker product of three
+covariances: over symbols, antennas and subcarriers. `statistics` learns them from true channels and
+`noisy` from captures. `radio.factored` solves the equation at any noise level without forming C.
+"""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -7,15 +14,17 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from chanlab.errors import InputError
 from chanlab.estimators.base import Budget, Estimator, Hyperparameters, Tensors
-from chanlab.estimators.families.lmmse import statistics
-from chanlab.estimators.families.lmmse.noisy import snapshots_for
+from chanlab.estimators.families.lmmse.noisy import NoisySnapshots, SnapshotsT
 from chanlab.estimators.families.lmmse.spectrum import DelaySpectrum
+from chanlab.estimators.families.lmmse.statistics import Snapshots, snapshots_by_spacing
+from chanlab.estimators.forms import Graph, Matrices
 from chanlab.estimators.interpolation import linear_interpolation
 from chanlab.estimators.space import FloatRange, IntRange, SearchSpace, Value
 from chanlab.radio.arrays import Complex, Real, from_db
 from chanlab.radio.channel_set import ChannelSet
-from chanlab.radio.factored import FactoredLmmse
+from chanlab.radio.factored import FactoredLmmse, Modes
 from chanlab.radio.layout import MAX_SLOTS, PilotLayout
 from chanlab.radio.observation import Observation
 from chanlab.radio.scattered import ScatteredLmmse
@@ -26,7 +35,11 @@ _LONGEST_WINDOW = 1024
 
 
 class Lmmse(Estimator):
-    """One LMMSE filter over time, antennas and frequency, with pooled covariances."""
+    """One LMMSE filter over time, antennas and frequency, with pooled covariances.
+
+    Before `fit` it assumes a channel that stands still and fills the cyclic prefix, on independent
+    antennas. Its error variance is right on average over the training channels.
+    """
 
     name = "lmmse"
     fits_without_truth = True
@@ -39,6 +52,8 @@ class Lmmse(Estimator):
         design_snr_db: float = Field(default=20.0, ge=0, le=50)
         # Above zero, an exponential profile of this RMS spread replaces the learned one.
         delay_spread_ns: float = Field(default=0.0, ge=0, le=1e5)
+
+    settings: Settings
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, Value] | None = None) -> None:
         super().__init__(scenario, settings)
@@ -64,26 +79,10 @@ class Lmmse(Estimator):
         return other_shape(self.scenario, layout)
 
     def fit(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
-        settings, learned = self.settings, {}
-        grid, history = self.scenario.grid, settings.history if settings.form == "joint" else 0
-        slots = min(history + 1, grid.slots, _LONGEST_WINDOW // grid.symbols)
-        kind = snapshots_for(train)
-        by_spacing = statistics.snapshots_by_spacing(train, slots, budget.seed, kind)
-        for layout, cuts in by_spacing.items():
-            roots = {}
-            if settings.form != "frequency":
-                roots["time"] = cuts.time_root(layout)
-            if settings.form == "joint":
-                roots["antenna"] = cuts.antenna_root()
-            if not settings.delay_spread_ns:
-                spectrum = cuts.delay_spectrum(layout)
-                learned[f"{layout.scs_khz}/spectrum"] = spectrum.table
-                held_out = kind.of(validation, layout, 1, budget.seed) or cuts
-                floor = float(from_db(-settings.design_snr_db))
-                roots["frequency"] = cuts.frequency_root(held_out, spectrum, layout, floor)
-            for name, root in roots.items():
-                learned[f"{layout.scs_khz}/{name}"] = root.astype(np.complex64)
-        self.load_tensors(learned)
+        if train.has_truth:
+            self.load_tensors(self._learn(Snapshots, train, validation, budget.seed))
+        else:
+            self.load_tensors(self._learn(NoisySnapshots, train, validation, budget.seed))
 
     def tensors(self) -> Tensors:
         return self._learned
@@ -101,10 +100,43 @@ class Lmmse(Estimator):
         layout = observation.layout
         channel, error_var = self._filter(layout).estimate(observation.values, noise_var, None)
         if self.settings.form == "frequency":
-            # As for `ls`, the error of interpolating in time is not counted.
-            in_time, symbols = linear_interpolation(layout).in_time, list(layout.pilot_symbols)
-            return in_time @ channel[..., symbols, :], in_time**2 @ error_var[..., symbols, :]
+            return _interpolated_in_time(channel, error_var, layout)
         return channel, error_var
+
+    def exported_graph(self, layout: PilotLayout, slots: int) -> Graph:
+        from chanlab.estimators.families.lmmse.exported import LmmseGraph  # imports torch
+
+        return LmmseGraph(*self._exported_tables(layout), slots)
+
+    def exported_matrices(self, layout: PilotLayout) -> Matrices:
+        from chanlab.estimators.families.lmmse.exported import lmmse_matrices  # imports torch
+
+        return lmmse_matrices(*self._exported_tables(layout))
+
+    def _learn(
+        self, kind: type[SnapshotsT], train: ChannelSet, validation: ChannelSet, seed: int
+    ) -> Tensors:
+        """The roots and the delay spectrum of each subcarrier spacing, named `spacing/name`."""
+        settings = self.settings
+        grid = self.scenario.grid
+        history = settings.history if settings.form == "joint" else 0
+        slots = min(history + 1, grid.slots, _LONGEST_WINDOW // grid.symbols)
+        learned: Tensors = {}
+        for layout, snapshots in snapshots_by_spacing(train, slots, seed, kind.of).items():
+            roots = {}
+            if settings.form != "frequency":
+                roots["time"] = snapshots.time_root(layout)
+            if settings.form == "joint":
+                roots["antenna"] = snapshots.antenna_root()
+            if not settings.delay_spread_ns:
+                spectrum = snapshots.delay_spectrum(layout)
+                learned[f"{layout.scs_khz}/spectrum"] = spectrum.table
+                held_out = kind.of(validation, layout, 1, seed) or snapshots
+                noise_var = float(from_db(-settings.design_snr_db))
+                roots["frequency"] = snapshots.frequency_root(held_out, spectrum, layout, noise_var)
+            for name, root in roots.items():
+                learned[f"{layout.scs_khz}/{name}"] = root.astype(np.complex64)
+        return learned
 
     def _build(self, layout: PilotLayout) -> FactoredLmmse | ScatteredLmmse:
         scs_khz, learned = nearest_spacing(self._learned, layout.scs_khz)
@@ -115,18 +147,42 @@ class Lmmse(Estimator):
             frequency = DelaySpectrum.uniform(0, layout.cyclic_prefix_s).root(layout)
         elif scs_khz != layout.scs_khz or len(frequency) < layout.subcarriers:
             frequency = DelaySpectrum.from_table(learned["spectrum"]).root(layout)
-        independent = self.settings.form == "frequency"
-        time = np.eye(layout.symbols) if independent else np.ones((layout.symbols, 1))
+        frequency = frequency[: layout.subcarriers]
+
+        if "time" in learned:
+            time = learned["time"]
+        elif self.settings.form == "frequency":
+            time = np.eye(layout.symbols)  # independent symbols
+        else:
+            time = np.ones((layout.symbols, 1))  # a channel that stands still
+
         if layout.scattered:
-            return ScatteredLmmse(
-                layout, learned.get("time", time), frequency[: layout.subcarriers]
-            )
-        return FactoredLmmse(
-            layout,
-            learned.get("time", time),
-            learned.get("antenna", np.eye(layout.antennas)),
-            frequency[: layout.subcarriers],
-        )
+            return ScatteredLmmse(layout, time, frequency)
+        antenna = learned.get("antenna", np.eye(layout.antennas))
+        return FactoredLmmse(layout, time, antenna, frequency)
+
+    def _exported_tables(self, layout: PilotLayout) -> tuple[FactoredLmmse, list[Modes]]:
+        """The filter, and its modes over time for 1, 2, ... slots of pilots."""
+        factored = self._filter(layout)
+        if not isinstance(factored, FactoredLmmse):
+            raise InputError("its filter for scattered pilots has no exported form")
+        windows = []
+        for slots in range(1, factored.slots + 1):
+            modes = factored.window(slots)
+            if self.settings.form == "frequency":
+                mean, variance = _interpolated_in_time(modes.synthesis.T, modes.footprint.T, layout)
+                modes = Modes(modes.analysis, modes.powers, mean.T, variance.T)
+            windows.append(modes)
+        return factored, windows
+
+
+def _interpolated_in_time(
+    channel: Complex, error_var: Real, layout: PilotLayout
+) -> tuple[Complex, Real]:
+    """[..., symbol, any] from its pilot symbols. As for `ls`, that adds nothing to the error."""
+    weights = linear_interpolation(layout).in_time
+    pilot_symbols = list(layout.pilot_symbols)
+    return weights @ channel[..., pilot_symbols, :], weights**2 @ error_var[..., pilot_symbols, :]
 
 
 def design_snr_db(scenario: Scenario) -> float:

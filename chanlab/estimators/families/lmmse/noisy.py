@@ -9,21 +9,24 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
 from chanlab.estimators.families.lmmse import statistics
 from chanlab.estimators.families.lmmse.doppler import over_all_symbols
 from chanlab.estimators.families.lmmse.spectrum import DelaySpectrum
-from chanlab.radio.arrays import Complex, Index, Real
+from chanlab.estimators.families.lmmse.statistics import DEPTH_BELOW_NOISE, Axis
+from chanlab.estimators.stages.arrays import padded
+from chanlab.radio.arrays import Complex, Index, Real, squared
 from chanlab.radio.capture_noise import Mask
 from chanlab.radio.channel_set import ChannelSet
-from chanlab.radio.factored import compress, root_of, squared
+from chanlab.radio.factored import compress, root_of
 from chanlab.radio.layout import PilotLayout
 
 # Along time, antennas and frequency. Noise takes many more to average out than clean channels do.
 _MOST_SNAPSHOTS = (1024, 256, 32)
+_LEAST_SNR = 0.01  # that a sample covariance is taken to have, however much noise is subtracted
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,8 @@ class Cuts:
         """From snapshots along the whole axis, and where each was measured."""
         rows = measured.reshape(-1, measured.shape[2])
         patterns = Counter(map(bytes, rows[rows.any(axis=1)]))
-        positions = np.flatnonzero(np.frombuffer(patterns.most_common(1)[0][0], dtype=bool))
+        commonest, _ = patterns.most_common(1)[0]
+        positions = np.flatnonzero(np.frombuffer(commonest, dtype=bool))
         complete = np.asarray(measured[..., positions].all(axis=2) & values.any(axis=2))
         kept = complete.any(axis=1)
         snapshots = np.ascontiguousarray((values[..., positions] * complete[..., None])[kept])
@@ -48,10 +52,11 @@ class Cuts:
 
     @property
     def counts(self) -> Index:
-        """The snapshots of each trajectory."""
+        """How many snapshots each trajectory has."""
         return self.values.any(axis=2).sum(axis=1)
 
     def part(self, places: slice) -> Self:
+        """The same snapshots at some of their positions."""
         return replace(self, values=self.values[..., places], positions=self.positions[places])
 
     def covariance(self) -> tuple[Complex, float]:
@@ -60,7 +65,7 @@ class Cuts:
         rows = (self.values * np.sqrt(weights)[:, None, None]).reshape(-1, len(self.positions))
         total = rows.T @ rows.conj()
         noise = (weights * self.noise_var) @ self.counts
-        power = max(np.trace(total).real / len(total) - noise, 0.01 * noise, 1e-30)
+        power = max(np.trace(total).real / len(total) - noise, _LEAST_SNR * noise, 1e-30)
         return total / power, float(noise / power)
 
     def channel_root(self) -> Complex:
@@ -85,8 +90,8 @@ class Cuts:
         for index, root in enumerate(roots):
             seen = compress(root[self.positions]) if len(root) > len(self.positions) else root
             powers = squared(seen).sum(axis=0).astype(np.float64).clip(1e-30)
-            along = rows @ (seen.conj() / np.sqrt(powers)).astype(np.complex64)
-            energies = squared(along).reshape(len(counts), -1, len(powers)).sum(axis=1)
+            modes = rows @ (seen.conj() / np.sqrt(powers)).astype(np.complex64)
+            energies = squared(modes).reshape(len(counts), -1, len(powers)).sum(axis=1)
             explained = energies / counts[:, None] * powers / (powers + noise_var) / noise_var
             scores[:, index] = (explained - np.log1p(powers / noise_var)).sum(axis=1)
         return scores * np.sqrt(counts)[:, None]
@@ -125,19 +130,24 @@ class NoisySnapshots:
                 noise_var.append(variance[mask].mean())
                 mask = np.broadcast_to(mask, values.shape)
                 start = rng.integers(len(values) - slots + 1)
-                for axis, count in enumerate(counts):
-                    window = slice(start, start + slots) if axis == 0 else slice(None)
+                for axis, count in zip(Axis, counts, strict=True):
+                    window = slice(start, start + slots) if axis is Axis.TIME else slice(None)
                     cuts[axis].append(_cut(values[window], mask[window], axis, count, rng))
         if not noise_var:
             return None
-        return cls(*(Cuts.of(*_padded(each), np.array(noise_var, float)) for each in cuts))
+        by_axis = []
+        for by_trajectory in cuts:
+            snapshots, measured = map(padded, zip(*by_trajectory, strict=True))
+            by_axis.append(Cuts.of(snapshots, measured, np.array(noise_var, float)))
+        return cls(*by_axis)
 
     def time_root(self, layout: PilotLayout) -> Complex:
         cuts = self.time
         root = cuts.channel_root()
         if len(cuts.positions) == cuts.length:
             return compress(root)
-        error = (1 + cuts.covariance()[1]) / cuts.counts.sum() ** 0.5
+        _, noise_var = cuts.covariance()
+        error = (1 + noise_var) / cuts.counts.sum() ** 0.5  # the standard error of each entry
         measured = root @ root.conj().T
         return root_of(over_all_symbols(measured, cuts.positions, cuts.length, layout, error))
 
@@ -161,7 +171,7 @@ class NoisySnapshots:
     ) -> Complex:
         """The spectrum's, and the sample covariance too if every subcarrier was measured."""
         cuts = self.frequency
-        stationary = spectrum.root(layout, floor / 100) * layout.used[:, None]
+        stationary = spectrum.root(layout, floor / DEPTH_BELOW_NOISE) * layout.used[:, None]
         if len(cuts.positions) < layout.used.sum() or layout.subcarriers > statistics.WIDEST_SAMPLE:
             return stationary
         measured = cuts.channel_root()
@@ -171,27 +181,19 @@ class NoisySnapshots:
         return roots[np.argmax(held_out.frequency.log_likelihoods(roots, floor).sum(axis=0))]
 
 
-def snapshots_for(channels: ChannelSet) -> type[statistics.Snapshots] | type[NoisySnapshots]:
-    return statistics.Snapshots if channels.has_truth else NoisySnapshots
+SnapshotsT = TypeVar("SnapshotsT", statistics.Snapshots, NoisySnapshots)
 
 
 def _cut(
-    values: Complex, mask: Mask, axis: int, count: int, rng: np.random.Generator
+    values: Complex, mask: Mask, axis: Axis, count: int, rng: np.random.Generator
 ) -> tuple[Complex, Mask]:
     """Up to `count` different snapshots of [slot, antenna, symbol, subcarrier], and their masks."""
-    order = ((1, 3, 0, 2), (0, 2, 3, 1), (0, 1, 2, 3))[axis]
+    # The snapshot's own axes go last. Time has two: slot and symbol.
+    order = {Axis.TIME: (1, 3, 0, 2), Axis.ANTENNA: (0, 2, 3, 1), Axis.FREQUENCY: (0, 1, 2, 3)}[
+        axis
+    ]
     values = values.transpose(order)
-    length = prod(values.shape[2:]) if axis == 0 else values.shape[3]
+    length = prod(values.shape[2:]) if axis is Axis.TIME else values.shape[3]
     rows = mask.transpose(order).reshape(-1, length)
     picks = rng.permutation(np.flatnonzero(rows.any(axis=1)))[:count]
-    return values.reshape(-1, length)[picks], rows[picks]
-
-
-def _padded(cuts: list[tuple[Complex, Mask]]) -> tuple[Complex, Mask]:
-    shape = (len(cuts), max(len(rows) for rows, _ in cuts), cuts[0][0].shape[1])
-    values = np.zeros(shape, np.complex64)
-    measured = np.zeros(shape, bool)
-    for index, (rows, mask) in enumerate(cuts):
-        values[index, : len(rows)] = rows
-        measured[index, : len(rows)] = mask
-    return values, measured
+    return values.reshape(-1, length)[picks].astype(np.complex64, copy=False), rows[picks]

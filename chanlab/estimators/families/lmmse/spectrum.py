@@ -11,13 +11,15 @@ from chanlab.radio.correlation import steering
 from chanlab.radio.factored import NEGLIGIBLE, compress
 from chanlab.radio.layout import PilotLayout
 
-_OVERSAMPLING = 4
+_OVERSAMPLING = 4  # delays of the fit's grid for each subcarrier
 _STEPS = 25
+_DAMPING = 0.75  # the exponent of each step's factor: a full step can oscillate
 # The fit takes what lies this far below the channel's power for white.
 _FLOOR = 1e-5
 # Under noise, an empty delay's power falls only as one over the number of steps.
 _NOISY_STEPS = 120
 _LEAST_GAIN = 0.02  # of a Wiener filter at a delay, for that delay to count as occupied
+_STANDARD_ERRORS = 3  # by which that gain must also stand out of the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class DelaySpectrum:
     @classmethod
     def exponential(cls, spread_s: float, start_s: float = 0.0) -> Self:
         """r(df) = 1 / (1 + j 2 pi spread df), down to -50 dB."""
+        # In spreads: 24 intervals, which are narrowest where the power is.
         edges = 12 * np.linspace(0, 1, 25) ** 2
         centres = (edges[:-1] + edges[1:]) / 2
         powers = -np.diff(np.exp(-edges))
@@ -38,6 +41,7 @@ class DelaySpectrum:
 
     @classmethod
     def uniform(cls, start_s: float, end_s: float) -> Self:
+        """Even power between two delays."""
         return cls(np.array([(start_s + end_s) / 2]), np.array([end_s - start_s]), np.ones(1))
 
     @classmethod
@@ -52,7 +56,8 @@ class DelaySpectrum:
         floor = _FLOOR * np.eye(len(subcarriers))
         start = np.full(size, 1 / size)
         powers, _ = _likeliest(covariance + floor, _FLOOR, subcarriers, start, _STEPS)
-        return cls._on_grid(powers, powers > 10 * _FLOOR / size * powers.sum(), scs_khz)
+        above_floor = powers > 10 * _FLOOR / size * powers.sum()
+        return cls._on_grid(powers, above_floor, scs_khz)
 
     @classmethod
     def fit_noisy(
@@ -70,13 +75,14 @@ class DelaySpectrum:
         """
         size = _grid_size(subcarriers)
         step = max(1, round(np.ptp(subcarriers) / max(len(subcarriers) - 1, 1)))
-        middle = layout.cyclic_prefix_s * layout.scs_khz * 1e3 / 4
+        # In symbols: one period of the comb, centred a quarter of the way into the prefix.
+        middle = layout.cyclic_prefix_share / 4
         possible = np.abs((np.fft.fftfreq(size) - middle + 0.5) % 1 - 0.5) <= 0.5 / step
         sample = covariance + _FLOOR * np.eye(len(subcarriers))
         powers, gains = _likeliest(
             sample, noise_var + _FLOOR, subcarriers, possible / possible.sum(), _NOISY_STEPS
         )
-        keep = possible & (gains > max(_LEAST_GAIN, 3 / snapshots**0.5))
+        keep = possible & (gains > max(_LEAST_GAIN, _STANDARD_ERRORS / snapshots**0.5))
         keep[powers.argmax()] = True
         return cls._on_grid(powers, keep, layout.scs_khz)
 
@@ -89,6 +95,7 @@ class DelaySpectrum:
 
     @classmethod
     def from_table(cls, table: Real) -> Self:
+        """The inverse of `table`."""
         return cls(*table)
 
     @property
@@ -105,6 +112,7 @@ class DelaySpectrum:
         """
         frequencies_hz = np.arange(layout.subcarriers) * layout.scs_khz * 1e3
         cells = self.widths_s * frequencies_hz[-1]
+        # Nodes enough for the cycles that each interval's delays make across the band.
         counts = np.ceil(1.6 * cells + 2 * np.cbrt(cells)).astype(int).clip(1)
         rules = [_quadrature(count) for count in counts.tolist()]
         nodes, weights = np.concatenate(rules, axis=1)
@@ -126,9 +134,9 @@ def _likeliest(
     noise = noise_var * np.eye(len(subcarriers))
 
     def by_delay(matrix: Complex) -> Real:
-        real, imaginary = (
-            np.bincount(lags.ravel(), part.ravel(), size) for part in (matrix.real, matrix.imag)
-        )
+        """a^H matrix a for the steering vector a of each delay, over the grid's size."""
+        real = np.bincount(lags.ravel(), matrix.real.ravel(), size)
+        imaginary = np.bincount(lags.ravel(), matrix.imag.ravel(), size)
         return np.fft.ifft(real + 1j * imaginary).real.clip(1e-30)
 
     powers = start
@@ -136,7 +144,7 @@ def _likeliest(
         inverse = np.linalg.inv(np.fft.fft(powers)[lags] + noise)
         expected = by_delay(inverse)
         ratio = by_delay(inverse @ sample @ inverse) / expected
-        powers = powers * ratio**0.75  # a full step can oscillate
+        powers = powers * ratio**_DAMPING
     return powers, 1 - noise_var * expected * size / len(subcarriers)
 
 

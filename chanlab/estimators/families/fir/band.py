@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from math import ceil
 
 import numpy as np
 from scipy import sparse
 
 from chanlab.radio.arrays import Complex, Index, Real
+from chanlab.radio.interpolation import neighbours
 from chanlab.radio.layout import SUBCARRIERS_PER_RB, PilotLayout
 
 _ROLL_OFF = 0.2
@@ -35,11 +37,11 @@ class _Comb:
         above = _virtual_pilots(columns[-high.shape[1] :], high)
         extended = np.ascontiguousarray(np.concatenate([below, columns, above]), np.complex64)
         # Real weights treat the real and imaginary parts alike.
-        smooth = self.smoothing @ extended.view(np.float32)
-        across = self.interpolation @ smooth
+        smoothed = self.smoothing @ extended.view(np.float32)
+        whole_band = self.interpolation @ smoothed
         return (
-            smooth.view(np.complex64).T.reshape(pilots.shape),
-            across.view(np.complex64).T.reshape(*pilots.shape[:-1], -1),
+            smoothed.view(np.complex64).T.reshape(pilots.shape),
+            whole_band.view(np.complex64).T.reshape(*pilots.shape[:-1], -1),
         )
 
 
@@ -48,20 +50,22 @@ class BandFilter:
     """A comb for each group of antennas that share their pilot subcarriers."""
 
     combs: tuple[tuple[list[int], _Comb], ...]
-    gain: Real  # [antenna or 1, subcarrier]
+    gain: Real  # as a comb's, [antenna or 1, subcarrier]
     gain_at_pilots: float
     own_weight: float
 
     def __call__(self, pilots: Complex) -> tuple[Complex, Complex]:
-        smooth = np.empty(pilots.shape, np.complex64)
-        across = np.empty((*pilots.shape[:-1], self.gain.shape[1]), np.complex64)
+        """[batch, slot, antenna, symbol, pilot] to the smoothed pilots, and to the whole band."""
+        smoothed = np.empty(pilots.shape, np.complex64)
+        whole_band = np.empty((*pilots.shape[:-1], self.gain.shape[1]), np.complex64)
         for antennas, comb in self.combs:
-            smooth[:, :, antennas], across[:, :, antennas] = comb(pilots[:, :, antennas])
-        return smooth, across
+            smoothed[:, :, antennas], whole_band[:, :, antennas] = comb(pilots[:, :, antennas])
+        return smoothed, whole_band
 
 
 @lru_cache(maxsize=64)
 def band_filter(layout: PilotLayout) -> BandFilter:
+    """The filter over frequency for a layout's pilots."""
     antennas_of: dict[tuple[int, ...], list[int]] = {}
     for antenna, positions in enumerate(layout.pilot_subcarriers):
         antennas_of.setdefault(positions, []).append(antenna)
@@ -84,7 +88,7 @@ def _virtual_pilots(outer: Complex, line: Real) -> Complex:
 @lru_cache(maxsize=256)
 def _comb(positions: tuple[int, ...], subcarriers: int) -> _Comb:
     pilots = np.array(positions)
-    rb = -(-subcarriers // SUBCARRIERS_PER_RB)
+    rb = ceil(subcarriers / SUBCARRIERS_PER_RB)
     reach = min(_REACH_PER_RB * rb, _LONGEST_REACH)
     # The lines go through 7, 5 or all 6 pilots of DM-RS type 1 on three or more, two or one RB.
     fitted_span = subcarriers if rb == 1 else reach - 2
@@ -94,10 +98,9 @@ def _comb(positions: tuple[int, ...], subcarriers: int) -> _Comb:
     extended = np.concatenate([pilots[0] - below[::-1], pilots, pilots[-1] + above])
     smoothing = _smoothing(pilots, extended, reach)
 
-    place = np.interp(np.arange(subcarriers), pilots, np.arange(len(pilots)))
-    neighbours = np.stack([np.floor(place), np.ceil(place)], axis=1).astype(int)
-    weights = np.stack([1 - place % 1, place % 1], axis=1)
-    interpolation = _banded(weights, neighbours, len(pilots))
+    left, right, right_weight = neighbours(np.arange(subcarriers), pilots)
+    weights = np.stack([1 - right_weight, right_weight], axis=1)
+    interpolation = _banded(weights, np.stack([left, right], axis=1), len(pilots))
 
     # For small noise, lines through modulus and phase are lines through the complex values.
     linearised = smoothing @ _extension(lines, len(pilots))
@@ -123,6 +126,7 @@ def _edge(inward: Index, reach: int, fitted_span: int) -> tuple[Index, Real]:
 
 
 def _smoothing(pilots: Index, extended: Index, reach: int) -> sparse.csr_array:
+    """The raised cosine, [pilot, pilot or virtual pilot]. Both arguments are subcarriers."""
     x = np.arange(reach + 1) / _FIRST_ZERO
     taps = np.sinc(x) * np.cos(_ROLL_OFF * np.pi * x) / (1 - (2 * _ROLL_OFF * x) ** 2)
     first = np.searchsorted(extended, pilots - reach)
@@ -139,18 +143,18 @@ def _smoothing(pilots: Index, extended: Index, reach: int) -> sparse.csr_array:
 
 
 def _extension(lines: tuple[Real, Real], count: int) -> sparse.csr_array:
-    """[pilot or virtual pilot, pilot]."""
+    """Adding the virtual pilots, as a matrix [pilot or virtual pilot, pilot]."""
     low, high = lines
     width = max(low.shape[1], high.shape[1])
     weights = np.zeros((len(low) + count + len(high), width))
     columns = np.zeros(weights.shape, int)
-    real = slice(len(low), len(low) + count)
-    weights[: real.start, : low.shape[1]] = low
-    columns[: real.start] = np.arange(width)
-    weights[real, 0] = 1
-    columns[real] = np.arange(count)[:, None]
-    weights[real.stop :, width - high.shape[1] :] = high
-    columns[real.stop :] = np.arange(count - width, count)
+    measured = slice(len(low), len(low) + count)
+    weights[: measured.start, : low.shape[1]] = low
+    columns[: measured.start] = np.arange(width)
+    weights[measured, 0] = 1
+    columns[measured] = np.arange(count)[:, None]
+    weights[measured.stop :, width - high.shape[1] :] = high
+    columns[measured.stop :] = np.arange(count - width, count)
     return _banded(weights, columns, count)
 
 

@@ -4,7 +4,7 @@ A `Split` answers to the operators and methods of a complex tensor, and `complex
 torch's functions. Code that is written for complex tensors can thus be traced as it is.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,25 +18,20 @@ _LINEAR = {"detach", "flatten", "mean", "reshape", "sum", "swapaxes", "transpose
 
 
 def constant(values: ArrayLike) -> Tensor:
+    """A float32 tensor that becomes a constant of the graph."""
     return torch.from_numpy(np.array(values, dtype=np.float32, order="C"))
-
-
-def padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Stacked along a new first axis, with zeros where one is smaller than the largest."""
-    shape = np.max([array.shape for array in arrays], axis=0)
-    stacked = np.zeros((len(arrays), *shape), arrays[0].dtype)
-    for row, array in zip(stacked, arrays, strict=True):
-        row[tuple(map(slice, array.shape))] = array
-    return stacked
 
 
 @dataclass(frozen=True)
 class Split:
+    """A complex tensor, as its real and imaginary parts of the same shape."""
+
     real: Tensor
     imag: Tensor
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Split":
+        """A complex NumPy array as a constant."""
         return cls(constant(values.real), constant(values.imag))
 
     @classmethod
@@ -45,6 +40,7 @@ class Split:
         return cls(parts[..., 0], parts[..., 1])
 
     def to_parts(self) -> Tensor:
+        """With a last axis of (real, imaginary)."""
         return torch.stack([self.real, self.imag], dim=-1)
 
     def map(self, linear: Callable[[Tensor], Tensor]) -> "Split":
@@ -57,9 +53,6 @@ class Split:
 
     def conj(self) -> "Split":
         return Split(self.real, -self.imag)
-
-    def squared(self) -> Tensor:
-        return self.real * self.real + self.imag * self.imag
 
     def __getattr__(self, name: str) -> Any:
         if name in ("device", "ndim", "shape"):
@@ -103,5 +96,5 @@ class Split:
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        """It lets a Split into torch's functions, where the tracer's spellings meet it."""
+        """With this method torch's functions accept a Split, and pass it on to the tracer."""
         return NotImplemented

@@ -13,7 +13,7 @@
 
 OCUDU does this for DM-RS type 1. Lengths are in subcarriers here, so that any other pattern is
 smoothed with the same bandwidth. The two symbols of a double-symbol DM-RS count as one.
-The steps over frequency are in `fir_band`.
+The steps over frequency are in `band`.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from typing import Literal
 import numpy as np
 
 from chanlab.estimators.base import Hyperparameters
-from chanlab.estimators.families.fir_band import band_filter
+from chanlab.estimators.families.fir.band import band_filter
 from chanlab.estimators.kernel.binding import KernelModel
 from chanlab.estimators.kernel.estimator import CompiledEstimator
 from chanlab.estimators.space import Choice, SearchSpace
@@ -31,6 +31,9 @@ from chanlab.radio.arrays import Complex, Real, energy, expand
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Observation
 from chanlab.radio.scenario import Scenario
+
+# A turn between adjacent symbols counts as far as it stands so far out of its noise.
+_STANDARD_ERRORS = 2
 
 
 class Fir(CompiledEstimator):
@@ -45,6 +48,8 @@ class Fir(CompiledEstimator):
 
     class Settings(Hyperparameters):
         in_time: Literal["interpolate", "average"] = "interpolate"
+
+    settings: Settings
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> SearchSpace:
@@ -73,29 +78,42 @@ class Fir(CompiledEstimator):
         in_time = _time_filter(layout.pilot_symbols, layout.symbols, self.settings.in_time)
         in_frequency = band_filter(layout)
 
+        # Step 1. Times are in symbols, from the middle of the pilot symbols.
         turn, turn_var = _turn(observation.values, layout.pilot_symbols, noise_var)
         times = np.arange(layout.symbols) - np.mean(pilot_symbols)
         rotation = np.exp(1j * turn[..., None, None] * times[:, None]).astype(np.complex64)
         pilots = observation.values * rotation[..., pilot_symbols, :].conj()
-        smooth, across = in_frequency(in_time.merge @ pilots)
-        channel = (rotation * in_time.spread) @ across
+        # Steps 2 to 6.
+        smoothed, whole_band = in_frequency(in_time.merge @ pilots)
+        channel = (rotation * in_time.spread) @ whole_band
 
+        # The error is the noise that passes, and what the filter takes away from the channel.
         weights = in_time.spread @ in_time.merge  # [symbol, pilot_symbol]
         time_gain = (weights**2).sum(axis=1)
-        own_weight = weights[pilot_symbols].diagonal().mean() * in_frequency.own_weight
-        passed = time_gain[pilot_symbols].mean() * in_frequency.gain_at_pilots
-        residual = pilots - in_time.spread[pilot_symbols] @ smooth
-        share = max(1 - 2 * own_weight + passed, 0)  # of the noise variance, in the residual
-        count = residual[0, 0].size
-        by_chance = share + (share / count) ** 0.5  # with one standard error
-        distortion = (energy(residual, 2) / count - noise_var * by_chance).clip(min=0)
-
         noise_gain = time_gain[:, None] * in_frequency.gain[:, None]
-        error_var = expand(noise_var, 5).astype(np.float32) * noise_gain
-        unfiltered = expand(distortion, 5)
+        passed_noise = expand(noise_var, 5).astype(np.float32) * noise_gain
+        distortion = _distortion(
+            residual=pilots - in_time.spread[pilot_symbols] @ smoothed,
+            noise_var=noise_var,
+            own_weight=weights[pilot_symbols].diagonal().mean() * in_frequency.own_weight,
+            noise_gain=time_gain[pilot_symbols].mean() * in_frequency.gain_at_pilots,
+        )
+        other_error = expand(distortion, 5)
         if len(in_time.merge) == 1:  # a line through several symbols corrects the turn's error
-            unfiltered = unfiltered + expand(turn_var, 5) * times[:, None] ** 2
-        return channel, error_var + unfiltered.astype(np.float32)
+            other_error = other_error + expand(turn_var, 5) * times[:, None] ** 2
+        return channel, passed_noise + other_error.astype(np.float32)
+
+
+def _distortion(residual: Complex, noise_var: Real, own_weight: float, noise_gain: float) -> Real:
+    """The power of the residual at the pilots that noise does not explain, [batch, slot].
+
+    `own_weight` is a pilot's weight in its own estimate, and `noise_gain` the sum of all squared
+    weights there.
+    """
+    noise_share = max(1 - 2 * own_weight + noise_gain, 0)
+    count = residual[0, 0].size
+    by_chance = noise_share + (noise_share / count) ** 0.5  # with one standard error
+    return (energy(residual, 2) / count - noise_var * by_chance).clip(min=0)
 
 
 def _why_not(layout: PilotLayout) -> str | None:
@@ -121,11 +139,11 @@ def _turn(values: Complex, pilot_symbols: tuple[int, ...], noise_var: Real) -> t
         return turn, turn_var
 
     # The turn between adjacent symbols is carried across the whole slot, and its noise with it.
-    # So it counts only as far as it stands two standard errors out of that noise.
+    # So it is shrunk toward zero by that noise.
     power = np.abs(correlation[..., 0]) + 1e-20
     inflation = 1 + noise_var[..., None] / (2 * power)  # by the product of the two noises
-    variance = turn_var[..., None] * inflation / power
-    share = 1 - 4 * variance / np.maximum(turn**2, 4 * variance)
+    by_chance = _STANDARD_ERRORS**2 * (turn_var[..., None] * inflation / power)
+    share = 1 - by_chance / np.maximum(turn**2, by_chance)
     return share * turn, turn_var * (share * inflation).mean(axis=-1)
 
 
@@ -142,6 +160,8 @@ def _pair_means(pilot_symbols: tuple[int, ...]) -> Real:
 
 @dataclass(frozen=True)
 class _TimeFilter:
+    """Pilot symbols are merged before the steps over frequency, and spread out after them."""
+
     merge: Real  # [merged symbol, pilot_symbol]
     spread: Real  # [symbol, merged symbol]
 
@@ -152,6 +172,7 @@ def _time_filter(pilot_symbols: tuple[int, ...], symbols: int, in_time: str) -> 
     if in_time == "average" or len(merge) == 1:
         mean = np.full((1, len(pilot_symbols)), 1 / len(pilot_symbols), np.float32)
         return _TimeFilter(mean, np.ones((symbols, 1), np.float32))
+    # Unlike `radio.interpolation`, OCUDU extends the outer lines to the ends of the slot.
     centres = merge @ pilot_symbols
     times = np.arange(symbols)
     before = (np.searchsorted(centres, times) - 1).clip(0, len(centres) - 2)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from chanlab.estimators.portable import algebra
-from chanlab.estimators.portable.split import Split, constant
+from chanlab.estimators.real_tensors import algebra
+from chanlab.estimators.real_tensors.split import Split, constant
 
 
 def _each_part(function: Callable[..., Tensor], values: Split, *args: Any, **options: Any) -> Split:
@@ -31,13 +31,15 @@ def _where(condition: Tensor, chosen: Split, other: Split) -> Split:
 def _angle(values: Split) -> Tensor:
     """From the arctangent of half the angle, which has no pole in the right half-plane."""
     size = values.real.abs() + values.imag.abs() + 1e-30  # the squares must not underflow
-    real, imag = values.real / size, values.imag / size
-    right = 2 * torch.atan(imag / ((real * real + imag * imag).sqrt() + real.abs() + 1e-30))
-    return torch.where(real < 0, torch.where(imag < 0, -pi, pi) - right, right)
+    real = values.real / size
+    imag = values.imag / size
+    in_right_half = 2 * torch.atan(imag / ((real * real + imag * imag).sqrt() + real.abs() + 1e-30))
+    return torch.where(real < 0, torch.where(imag < 0, -pi, pi) - in_right_half, in_right_half)
 
 
 @lru_cache(maxsize=16)
 def _fourier(inputs: int, size: int, sign: int, precision: torch.dtype) -> Split:
+    """The first rows of the DFT matrix exp(sign 2 pi j n k / size), [input, size]."""
     angles = sign * 2 * np.pi * np.outer(range(inputs), range(size)) / size
     return Split(*(torch.from_numpy(part(angles)).to(precision) for part in (np.cos, np.sin)))
 
@@ -53,6 +55,7 @@ def _ifft(values: Split, size: int, norm: str) -> Split:
 
 
 def rfft(values: Tensor) -> Split:
+    """`torch.fft.rfft` along the last axis."""
     size = int(values.shape[-1])
     transform = _fourier(size, size, -1, values.dtype)
     return transform.map(lambda part: values @ part[:, : size // 2 + 1])
@@ -61,6 +64,7 @@ def rfft(values: Tensor) -> Split:
 def _irfft(values: Split, size: int) -> Tensor:
     """For an even size."""
     transform = _fourier(size // 2 + 1, size, 1, values.real.dtype)
+    # Each bin but the first and the last also stands for its mirror image.
     values = values * constant(np.r_[1, np.full(size // 2 - 1, 2), 1] / size)
     return values.real @ transform.real - values.imag @ transform.imag
 
