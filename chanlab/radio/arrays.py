@@ -1,5 +1,6 @@
 """Array types, and the operations on complex arrays that everything shares."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,31 @@ Real = NDArray[np.floating[Any]]
 Index = NDArray[np.integer[Any]]
 # One record per trajectory: what the simulator drew for it (profile, delay spread, ...).
 Conditions = NDArray[np.void]
+# In a formula that exported models share: a NumPy array, a torch tensor, or the two real tensors
+# that stand for a complex one.
+Array = Any
+
+
+def namespace(values: Array) -> Any:
+    """`numpy` or `torch`. Only a caller that has tensors has imported the second."""
+    return np if isinstance(values, np.ndarray | np.generic) else sys.modules["torch"]
+
+
+def table(values: NDArray[Any], like: Array) -> Array:
+    """A constant in single precision, of the same kind and on the same device as `like`."""
+    single = np.asarray(values, np.complex64 if np.iscomplexobj(values) else np.float32, order="C")
+    if isinstance(like, np.ndarray):
+        return single
+    if np.iscomplexobj(single):  # through `complex`, which is where a tracer splits it
+        return namespace(like).complex(table(single.real, like), table(single.imag, like))
+    return namespace(like).from_numpy(single).to(like.device)
+
+
+def squared(values: Array) -> Array:
+    """|values|^2 of complex values."""
+    real = values.real
+    imaginary = values.imag
+    return real * real + imaginary * imaginary
 
 
 def energy(values: Complex, keep: int) -> Real:
@@ -21,9 +47,9 @@ def energy(values: Complex, keep: int) -> Real:
     return np.einsum("...i,...i->...", parts, parts, dtype=np.float64)
 
 
-def expand(values: NDArray[Any], ndim: int) -> NDArray[Any]:
+def expand(values: Array, ndim: int) -> Array:
     """Append unit axes, so that `values` broadcasts along the leading axes of another array."""
-    return values.reshape(values.shape + (1,) * (ndim - values.ndim))
+    return values.reshape(tuple(values.shape) + (1,) * (ndim - values.ndim))
 
 
 def white_noise(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:

@@ -19,6 +19,7 @@ from typing import Self
 import numpy as np
 
 from chanlab.radio.arrays import Complex, Index, Real
+from chanlab.radio.arrays import squared as squared
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.noise import fit_noise_var, signal_power
 
@@ -91,10 +92,6 @@ class Modes:
         modes.synthesis[:rank] = shapes * np.sqrt(powers)[:, None]
         modes.footprint[:rank], modes.footprint[rank:] = footprint, unseen
         return modes
-
-
-def squared(values: Complex) -> Real:
-    return values.real**2 + values.imag**2
 
 
 def time_modes(root: Complex, layout: PilotLayout, slots: int) -> Modes:
@@ -188,6 +185,7 @@ class FactoredLmmse:
         self, layout: PilotLayout, time: Complex, antenna: Complex, frequency: Complex
     ) -> None:
         self.layout = layout
+        self.slots = len(time) // layout.symbols  # the most that one estimate uses
         self._time = time
         self._windows: dict[int, Modes] = {}
         groups: list[slice | Index] = [slice(None)]
@@ -195,7 +193,8 @@ class FactoredLmmse:
             # Past the size of a joint factor, only antennas that share pilots help each other.
             pattern = np.unique(layout.pilot_index, axis=0, return_inverse=True)[1]
             groups = [np.flatnonzero(pattern == each) for each in range(pattern.max() + 1)]
-        self._spaces = [
+        # The antennas that are filtered together, and their modes.
+        self.spaces = [
             (group, Space.of(antenna[group], frequency, layout.pilot_index[group]))
             for group in groups
         ]
@@ -211,12 +210,11 @@ class FactoredLmmse:
         shape = self.layout.channel_shape(values.shape)
         channel, error_var = np.empty(shape, np.complex64), np.empty(shape, np.float32)
         grid = (len(values), self.layout.symbols, -1, self.layout.subcarriers)
-        longest = len(self._time) // self.layout.symbols
-        for group, space in self._spaces:
+        for group, space in self.spaces:
             in_space = space.analyse(values[:, :, group].swapaxes(2, 3))
             for slot in range(values.shape[1]):
-                window = in_space[:, max(0, slot + 1 - longest) : slot + 1]
-                time = self._window(window.shape[1])
+                window = in_space[:, max(0, slot + 1 - self.slots) : slot + 1]
+                time = self.window(window.shape[1])
                 modes = time.analysis.T @ window.reshape(len(values), -1, window.shape[-1])
                 prior = np.multiply.outer(time.powers, space.powers)
                 noise = noise_var[:, slot, None, None].astype(np.float32)
@@ -230,15 +228,16 @@ class FactoredLmmse:
 
     def estimate_noise(self, values: Complex) -> Real:
         """The likeliest noise variance under this covariance, from the slots so far."""
-        time, energies, priors = self._window(1), [], []
-        for group, space in self._spaces:
+        time, energies, priors = self.window(1), [], []
+        for group, space in self.spaces:
             modes = time.analysis.T @ space.analyse(values[:, :, group].swapaxes(2, 3))
             prior = np.multiply.outer(time.powers, space.powers)
             energies.append(squared(modes)[..., prior > 0])
             priors.append(prior[prior > 0])
         return fit_noise_var(values, np.concatenate(energies, axis=-1), np.concatenate(priors))
 
-    def _window(self, slots: int) -> Modes:
+    def window(self, slots: int) -> Modes:
+        """The modes over time of the last of so many slots."""
         if slots not in self._windows:
             self._windows[slots] = time_modes(self._time, self.layout, slots)
         return self._windows[slots]

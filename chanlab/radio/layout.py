@@ -13,6 +13,7 @@ from typing_extensions import TypeVar
 from chanlab.errors import InputError, TooLargeError
 from chanlab.radio.arrays import Complex, Conditions, Index, Real, energy
 from chanlab.radio.awgn import add_noise
+from chanlab.radio.interpolation import between, neighbours
 
 SUBCARRIERS_PER_RB = 12
 MAX_RB = 275  # TS 38.211, Table 4.4.2-1
@@ -148,10 +149,7 @@ class PilotLayout(Layout):
         """Replace whatever the gaps hold by linear interpolation within their own symbol."""
         if not self.scattered:
             return values
-        left, right, weight = self._neighbours
-        below = np.take_along_axis(values, left[None, None], axis=-1)
-        above = np.take_along_axis(values, right[None, None], axis=-1)
-        return below + weight * (above - below)
+        return np.ascontiguousarray(between(values, *self.gap_neighbours))
 
     def _sent(self, antenna: int, place: int) -> Index:
         if not self.scattered:
@@ -159,17 +157,16 @@ class PilotLayout(Layout):
         return np.array(self.scattered[antenna % len(self.scattered)][place])
 
     @cached_property
-    def _neighbours(self) -> tuple[Index, Index, Real]:
+    def gap_neighbours(self) -> tuple[Index, Index, Real]:
         """The real pilots on either side of each place, and the weight of the upper one."""
         shape = (self.antennas, len(self.pilot_symbols), self.pilot_index.shape[1])
         left, right, weight = np.empty(shape, int), np.empty(shape, int), np.empty(shape, "f4")
         for at in np.ndindex(shape[:2]):
             every, sent = self.pilot_index[at[0]], self._sent(*at)
-            between = np.interp(every, sent, np.arange(len(sent)))
+            below, above, weight[at] = neighbours(every, sent)
             columns = np.searchsorted(every, sent)
-            left[at] = columns[np.floor(between).astype(int)]
-            right[at] = columns[np.ceil(between).astype(int)]
-            weight[at] = between % 1
+            left[at] = columns[below]
+            right[at] = columns[above]
         return left, right, weight
 
     def channel_shape(self, observation_shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from chanlab.radio.arrays import Complex, Real, energy
+from chanlab.radio.arrays import Array, Complex, Real, energy, namespace
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Observation
 
@@ -17,9 +17,10 @@ _QUIET = 1e-3
 _LIKELIHOOD_STEPS = 8
 
 
-def running_mean(per_slot: Real) -> Real:
-    """The mean over the slots so far, [batch, slot]: an average that stays causal."""
-    return per_slot.cumsum(axis=1) / np.arange(1, per_slot.shape[1] + 1)
+def running_mean(per_slot: Array) -> Array:
+    """The mean over the slots so far, [batch, slot, ...]: an average that stays causal."""
+    counts = namespace(per_slot).arange(1, int(per_slot.shape[1]) + 1)
+    return per_slot.cumsum(1) / counts.reshape(-1, *[1] * (per_slot.ndim - 2))
 
 
 def pilot_power(observation: Observation) -> Real:
@@ -35,25 +36,30 @@ def estimate_noise_var(observation: Observation, rough: bool = False) -> Real:
     """
     values = observation.values
     total, dimensions = np.zeros(values.shape[:2]), 0
-    for antennas, piece, basis in _pieces(observation.layout)[: 1 if rough else None]:
+    for antennas, piece, basis in quiet_pieces(observation.layout)[: 1 if rough else None]:
         quiet = values[:, :, antennas][..., piece] @ basis
         total += energy(quiet, 2)
         dimensions += quiet[0, 0].size
     return running_mean(total / dimensions)
 
 
-def signal_power(energies: Real, prior: Real, noise_var: Real) -> Real:
+def signal_power(energies: Array, prior: Array, noise_var: Array) -> Array:
     """The p for which modes have the variances p * prior + noise_var; the last two axes are summed.
 
     Each mode counts by its Wiener gain, which keeps the noise of the empty ones out. The result is
     at least its own standard error: a power of zero would silence the filter.
     """
-    axes, total = (-2, -1), prior.sum()
-    rough = (energies.sum(axis=axes, keepdims=True) - noise_var * int((prior > 0).sum())) / total
-    gain = prior / (prior + noise_var / np.maximum(rough, noise_var / total))
-    excess = (gain * (energies - noise_var)).sum(axis=axes, keepdims=True)
-    error = noise_var * np.sqrt((gain * gain).sum(axis=axes, keepdims=True))
-    return np.maximum(excess, error) / (gain * prior).sum(axis=axes, keepdims=True)
+    xp = namespace(energies)
+
+    def total(terms: Array) -> Array:
+        return terms.sum(axis=(-2, -1), keepdims=True)
+
+    whole = total(prior)
+    rough = (total(energies) - noise_var * total(xp.sign(prior))) / whole
+    gain = prior / (prior + noise_var / xp.maximum(rough, noise_var / whole))
+    excess = total(gain * (energies - noise_var))
+    error = noise_var * xp.sqrt(total(gain * gain))
+    return xp.maximum(excess, error) / total(gain * prior)
 
 
 def fit_noise_var(values: Complex, energies: Real, prior: Real) -> Real:
@@ -64,25 +70,36 @@ def fit_noise_var(values: Complex, energies: Real, prior: Real) -> Real:
     subspace, this works where sparse pilots leave no direction quite empty.
     """
     total = running_mean(energy(values, 2))
-    energies = energies.cumsum(axis=1, dtype=np.float64) / np.arange(1, total.shape[1] + 1)[:, None]
-    count = values[0, 0].size
-    empty, least = count - len(prior), 1e-7 * total / count + 1e-30
-    outside = (total - energies.sum(axis=2)).clip(0) if empty else 0.0
-    noise_var, power = 0.1 * total / count + least, total / prior.sum() + least
+    energies = running_mean(energies.astype(np.float64))
+    return likeliest_noise_var(total, energies, prior, values[0, 0].size)
+
+
+def likeliest_noise_var(
+    total: Array, energies: Array, prior: Array, count: int, tiny: float = 1e-30
+) -> Array:
+    """The iteration of `fit_noise_var`. `total` is the energy of a slot's `count` pilots.
+
+    `tiny` is the least result. Its square must not underflow in the precision of the arrays.
+    """
+    xp = namespace(total)
+    empty = count - int(prior.shape[0])
+    least = 1e-7 * total / count + tiny
+    outside = (total - energies.sum(axis=2)).clip(min=0) if empty else 0.0
+    noise_var = 0.1 * total / count + least
+    power = total / prior.sum() + least
     for _ in range(_LIKELIHOOD_STEPS):
         # Each level is multiplied by the energy seen where it matters over the energy expected.
         inverse = 1 / (power[..., None] * prior + noise_var[..., None])
         seen = energies * inverse**2
-        power = np.maximum(power * (seen @ prior) / (inverse @ prior), least)
-        ratio = (seen.sum(axis=2) + outside / noise_var**2) / (
-            inverse.sum(axis=2) + empty / noise_var
-        )
-        noise_var = np.maximum(noise_var * ratio, least)
+        power = xp.maximum(power * (seen @ prior) / (inverse @ prior), least)
+        noise_seen = seen.sum(axis=2) + outside / noise_var**2
+        noise_expected = inverse.sum(axis=2) + empty / noise_var
+        noise_var = xp.maximum(noise_var * (noise_seen / noise_expected), least)
     return noise_var
 
 
 @lru_cache(maxsize=64)
-def _pieces(layout: PilotLayout) -> list[tuple[slice | int, slice, Complex]]:
+def quiet_pieces(layout: PilotLayout) -> list[tuple[slice | int, slice, Complex]]:
     """Antennas, a run of their pilots, and its quiet directions."""
     count, found = layout.pilot_index.shape[1], []
     stretch = max((layout.cyclic_prefix_ns or 0) * 1e-6 * layout.scs_khz * 14, 1)
