@@ -27,8 +27,7 @@ def looks_scrambled(values: Array, noise_var: Array | None, layout: PilotLayout)
     symbols = len(layout.pilot_symbols)
     pairs = layout.antennas * symbols * (len(layout.pilot_subcarriers[0]) - 2)
     if pairs < _FEWEST_PAIRS:
-        nowhere = power < 0
-        return nowhere
+        return power < 0  # false everywhere, in arrays and tensors alike
 
     # Despreading makes direct neighbours equal, so pilots are compared with the next but one.
     correlation = (values[..., 2:] * values[..., :-2].conj()).mean(axis=(-3, -2, -1))

@@ -102,8 +102,7 @@ class UsualOffsets:
         low, high = _UNUSUAL_TURN
         span = layout.pilot_symbols[-1] - layout.pilot_symbols[0]
         if high * self.change * span > _CLEAREST_ANGLE:
-            nowhere = error < 0
-            return 0 * turn, nowhere
+            return 0 * turn, error < 0  # false everywhere
         least_turn = namespace(values).abs(turn) - _STANDARD_ERRORS * error
         share = ((least_turn / self.change - low) / (high - low)).clip(min=0, max=1)
         return share * turn, least_turn > _RULED_OUT * max(self.largest_turn, self.change)
