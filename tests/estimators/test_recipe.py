@@ -10,10 +10,10 @@ from torch.overrides import TorchFunctionMode
 
 from chanlab.estimators import Budget, find_family, load_estimator, save_estimator
 from chanlab.estimators.contract import multipath_channels
+from chanlab.estimators.exported import ExportedModel
 from chanlab.estimators.neural import Crop, batches, training
 from chanlab.estimators.neural.crop import random_band, random_slots
 from chanlab.estimators.neural.devices import CPU
-from chanlab.estimators.portable.model import PortableModel
 from chanlab.radio import ChannelSet, Scenario
 from chanlab.radio.arrays import from_parts, to_parts
 
@@ -55,7 +55,7 @@ def test_every_network_takes_another_front_end(name, tmp_path):
     seen = BATCH.observation
     given = (to_parts(seen.values), seen.noise_var.astype(np.float32))
     with torch.no_grad():
-        exported, _ = PortableModel(model, seen.layout, 4)(*map(torch.from_numpy, given))
+        exported, _ = ExportedModel(model, seen.layout, 4)(*map(torch.from_numpy, given))
     np.testing.assert_allclose(from_parts(exported.numpy()), channel_of(model), atol=1e-3)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chanlab.radio.arrays import Real, from_db, to_db
+from chanlab.radio.arrays import Array, Real, from_db, namespace, to_db
 from chanlab.radio.noise import pilot_power, running_mean
 from chanlab.radio.observation import Observation
 
@@ -43,10 +43,15 @@ class Calibration:
 
 
 def channel_power(observation: Observation, noise_var: Real) -> Real:
-    """The power of the pilots so far less their noise, [batch, slot].
+    """The power of the pilots so far less their noise, [batch, slot]."""
+    total = running_mean(pilot_power(observation))
+    return power_above_noise(total, noise_var, observation.values[0, 0].size)
+
+
+def power_above_noise(total: Array, noise_var: Array, pilots: int) -> Array:
+    """`channel_power` from the mean power so far of so many pilots a slot, for tensors too.
 
     It is at least half a standard error of that power, below which the pilots resolve nothing.
     """
-    total = running_mean(pilot_power(observation))
-    resolution = total / np.sqrt(4 * observation.values[0, 0].size)
-    return np.maximum(total - running_mean(noise_var), resolution)
+    resolution = total / (4 * pilots) ** 0.5
+    return namespace(total).maximum(total - running_mean(noise_var), resolution)

@@ -15,9 +15,11 @@ from torch import Tensor, nn
 
 from chanlab.errors import InputError
 from chanlab.estimators.base import AnyEstimator, Budget, Estimator, Hyperparameters, Tensors
+from chanlab.estimators.forms import Graph
 from chanlab.estimators.memo import remembered
 from chanlab.estimators.neural.calibration import Calibration, channel_power
 from chanlab.estimators.neural.devices import CPU, find_device, seeded
+from chanlab.estimators.neural.exported import NetworkGraph
 from chanlab.estimators.neural.inputs import Example, Inputs
 from chanlab.estimators.neural.settings import NeuralSettings as NeuralSettings
 from chanlab.estimators.neural.state import TrainingState
@@ -27,6 +29,7 @@ from chanlab.estimators.neural.weights import load_weights, weights_of
 from chanlab.estimators.space import Value
 from chanlab.radio.arrays import Complex, Real, from_db
 from chanlab.radio.channel_set import Batch, ChannelSet
+from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Observation
 from chanlab.radio.scenario import Scenario
 
@@ -217,6 +220,10 @@ class NeuralEstimator(Estimator):
             parts = [inputs.unscaled(self.forward(inputs)) for inputs in chunks]
         power = channel_power(observation, noise_var)
         return np.concatenate(parts), self.calibration.error_var(power, noise_var)
+
+    def exported_graph(self, layout: PilotLayout, slots: int) -> Graph:
+        """`forward` traces if it uses only the tensors of `Inputs`, and no `len` of a batch."""
+        return NetworkGraph(self.inputs, self.forward, self.calibration, layout)
 
     @property
     def parameters(self) -> int:

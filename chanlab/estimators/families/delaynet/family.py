@@ -1,7 +1,7 @@
 """The `delaynet` family: its settings, its loss, and how any array reaches the receiver."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import ceil, prod
 from typing import Literal
 
@@ -17,6 +17,7 @@ from chanlab.estimators.families.delaynet.loss import slot_loss
 from chanlab.estimators.families.delaynet.receiver import DelayReceiver, SlotEstimate
 from chanlab.estimators.families.delaynet.sampling import BatchSampler
 from chanlab.estimators.families.delaynet.weights import kernel_weights
+from chanlab.estimators.forms import Graph
 from chanlab.estimators.kernel.binding import Kernel, KernelModel
 from chanlab.estimators.kernel.estimator import CompiledEstimator
 from chanlab.estimators.neural import Example, Inputs, NeuralEstimator, NeuralSettings
@@ -131,6 +132,10 @@ class DelayNet(CompiledEstimator, NeuralEstimator):
             variances = [broadcast(each.error_var, each.channel.real) for each in estimates]
             error_var = torch.cat(variances, dim=1)[:, order]
         return channel.unflatten(0, (-1, slots)), error_var.unflatten(0, (-1, slots))
+
+    def exported_graph(self, layout: PilotLayout, slots: int) -> Graph:
+        """`receive` is traced as it is, with its own error variance."""
+        return partial(self.receive, layout=layout)
 
     def kernel(self, guard: bool = False) -> Kernel | None:
         return super().kernel(guard) if self.device.type == "cpu" else None
