@@ -23,6 +23,7 @@ def duration(text: str) -> float:
 
 
 def positive(text: str) -> float:
+    """A finite number above zero."""
     try:
         if 0 < float(text) < math.inf:
             return float(text)

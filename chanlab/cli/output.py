@@ -11,15 +11,20 @@ from rich.text import Text
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
+# In a pipe there is no width to fit, and a digest cut short would be useless.
+_PIPE_WIDTH = 240
+
 # Without markup, so that users' text stays text.
 messages = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
 def print_json(result: Any) -> None:
+    """Strict JSON, which has no NaN or infinity."""
     print(json.dumps(result, indent=2, allow_nan=False))
 
 
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "") -> None:
+    """Cells are shown as plain text, and None as a dash."""
     from rich import box
     from rich.table import Table
 
@@ -27,8 +32,9 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[Any]], title: st
     for row in rows:
         table.add_row(*(Text("-" if cell is None else str(cell)) for cell in row))
     console = Console()
-    # In a pipe there is no width to fit, and a digest cut short would be useless.
-    (console if console.is_terminal else Console(width=240)).print(table)
+    if not console.is_terminal:
+        console = Console(width=_PIPE_WIDTH)
+    console.print(table)
 
 
 @contextmanager

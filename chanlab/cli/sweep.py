@@ -57,7 +57,7 @@ def sweep(
         int | None, typer.Option(min=1, help="Trials in flight. [default: as many as fit]")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of search and training.")] = 0,
-    cpus_per_trial: Annotated[int, typer.Option(min=1)] = 1,
+    cpus_per_trial: Annotated[int, typer.Option(min=1, help="And as many threads.")] = 1,
     gpus_per_trial: Annotated[float, typer.Option(min=0, max=1, help="For networks.")] = 0,
     metrics: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write the scores here, for `dvc metrics`.")
@@ -100,6 +100,7 @@ def sweep(
 
 
 def run_sweep(scenario: str, options: "SweepOptions", started: float) -> list["Model"]:
+    """Sweep with a progress bar, and return the scenario's registered models."""
     from chanlab.pipelines.sweep import sweep as search
     from chanlab.platform.workspace import Workspace
 
@@ -113,12 +114,15 @@ def run_sweep(scenario: str, options: "SweepOptions", started: float) -> list["M
 
 
 def _write_metrics(path: Path, models: list["Model"]) -> None:
-    from chanlab.platform.cards import Wanted, best_of_each_family, comparable
+    from chanlab.platform.cards import best_of_each_family, comparable, leading
+    from chanlab.platform.files import replacing
 
-    costs = {"nmse_db", "gap_to_limit_db", "latency_ms", "parameters"}
-    scores = Wanted().choose(models).model_dump(include=costs, exclude_none=True)
+    champion = leading(models)
+    figures = {"nmse_db", "gap_to_limit_db", "latency_ms", "parameters"}
+    scores = champion.model_dump(include=figures, exclude_none=True)
     by_family = {model.family: model.nmse_db for model in best_of_each_family(comparable(models))}
     content: dict[str, dict[str, Any]] = {"champion": scores, "nmse_db": by_family}
-    if Wanted().choose(models).score_kind == "blind":
+    if champion.score_kind == "blind":
         content["champion"]["score_kind"] = "blind"
-    path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+    with replacing(path) as file:
+        file.write(json.dumps(content, indent=2).encode() + b"\n")

@@ -37,28 +37,37 @@ def time_in_turns(
     The models take turns, so a host that is busy for a moment slows them all. Beside other
     work, `best_of` calls on each trajectory keep that work out of the 99th percentile.
     """
-    widest = [layout for layout in channels.layouts if layout.covers(channels.conditions).any()][-1]
+    in_use = [layout for layout in channels.layouts if layout.covers(channels.conditions).any()]
+    widest = in_use[-1]
     channels = channels.through([widest])
 
     @cache
     def observation(number: int) -> Observation[Any]:
         return channels.draw(np.random.default_rng(number), 1).observation
 
-    times: list[list[float]] = [[] for _ in estimators]
+    def take_turn(estimator: AnyEstimator, own: list[float], turn: int) -> None:
+        """Add to a model's times until it has had its share of the calls and of the seconds."""
+        fewest_calls = min(turn, _FEWEST_CALLS)
+        spent = best_of * sum(own)
+        while best_of * len(own) < fewest_calls or spent < seconds * turn / _TURNS:
+            seen = observation(len(own) % _TRAJECTORIES)
+            own.append(min(_seconds_for(estimator, seen) for _ in range(best_of)))
+            spent += best_of * own[-1]
+
+    times: list[list[float]] = [[] for _ in estimators]  # seconds for a trajectory, by model
     with threads(1):
         for estimator in estimators:
             estimator.estimate(observation(0))  # fills its caches
         for turn in range(1, _TURNS + 1):
             for estimator, own in zip(estimators, times, strict=True):
-                spent = best_of * sum(own)
-                while (
-                    best_of * len(own) < min(turn, _FEWEST_CALLS) or spent < seconds * turn / _TURNS
-                ):
-                    seen = observation(len(own) % _TRAJECTORIES)
-                    own.append(min(_seconds_for(estimator, seen) for _ in range(best_of)))
-                    spent += best_of * own[-1]
+                take_turn(estimator, own, turn)
     slots = prod(observation(0).values.shape[: widest.leading_axes])
-    return [Latency(*(1e3 * np.percentile(own, [50, 99]) / slots).tolist()) for own in times]
+    return [_latency(own, slots) for own in times]
+
+
+def _latency(trajectory_seconds: Sequence[float], slots: int) -> Latency:
+    median_ms, p99_ms = 1e3 * np.percentile(trajectory_seconds, [50, 99]) / slots
+    return Latency(float(median_ms), float(p99_ms))
 
 
 def _seconds_for(estimator: AnyEstimator, observation: Observation[Any]) -> float:

@@ -12,14 +12,12 @@ for _name, _value in {
     "DO_NOT_TRACK": "true",
     "DVC_NO_ANALYTICS": "1",
     "ORT_DISABLE_TELEMETRY": "1",
-    # Read at the same time: no bars over ours, and a server that is down is reported in seconds.
+    # Read at the same time: MLflow's progress bars would be drawn over ours.
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
-    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "3",
-    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
 }.items():
     os.environ.setdefault(_name, _value)
 
-# Ray's daemons run with a private HOME (see cluster.py), which their workers and jobs inherit.
+# Ray's daemons run with a private HOME (see cluster/startup.py), which their workers and jobs inherit.
 # Those need the user's own, where storage credentials are.
 if _home := os.environ.pop("CHANLAB_USER_HOME", None):
     os.environ["HOME"] = _home

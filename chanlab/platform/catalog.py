@@ -1,20 +1,22 @@
 """The SQL table that says which dataset versions exist. A version without a row does not."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import sqlalchemy as sa
 
 from chanlab.errors import ChanlabError
-from chanlab.platform.locks import shared_lock
+from chanlab.platform.locks import shared_lock, with_database
+from chanlab.platform.postgres import connect_arguments
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.scenario import AnyScenario
 from chanlab.radio.scenario_file import parse_scenario
 from chanlab.radio.spec import check_name
+
+T = TypeVar("T")
 
 # The last migration. Comparing with it saves loading Alembic when there is nothing to do.
 REVISION = "0002"
@@ -53,6 +55,7 @@ class DatasetVersion:
 
     @property
     def reference(self) -> str:
+        """NAME@VERSION, as commands take it."""
         return f"{self.name}@{self.version}"
 
     @property
@@ -75,6 +78,7 @@ class DatasetVersion:
 
     @classmethod
     def from_summary(cls, summary: dict[str, Any]) -> Self:
+        """The inverse of `summary`. It also takes a row of the catalog."""
         created = datetime.fromisoformat(str(summary["created"]))
         parsed: dict[str, Any] = {
             "scenario": parse_scenario(summary["scenario"]),
@@ -86,14 +90,20 @@ class DatasetVersion:
 
 
 class Catalog:
-    """Opening it brings its schema up to date."""
+    """The list of dataset versions. Opening it brings its schema up to date.
+
+    Each method raises ChanlabError if the database cannot be used.
+    """
 
     def __init__(self, workspace: Workspace) -> None:
+        url = workspace.database_url("catalog")
         # Without a pool no connection outlives its query, or is inherited by a child process.
-        self._engine = sa.create_engine(workspace.database_url("catalog"), poolclass=sa.NullPool)
-        if self._revision() != REVISION:
+        self._engine = sa.create_engine(
+            url, poolclass=sa.NullPool, connect_args=connect_arguments(url)
+        )
+        if self._transact(_revision) != REVISION:
             with shared_lock(workspace, "catalog"):
-                self._migrate()
+                self._transact(self._migrate)
 
     def versions(self, name: str | None = None, *, removed: bool = False) -> list[DatasetVersion]:
         """The kept versions, or else the removed ones: by name, then oldest first."""
@@ -102,50 +112,62 @@ class Catalog:
         query = query.order_by(_VERSIONS.c.name, _VERSIONS.c.version)
         if name is not None:
             query = query.where(_VERSIONS.c.name == name)
-        with self._transaction() as connection:
-            rows = connection.execute(query).mappings().all()
+        rows = self._transact(lambda connection: connection.execute(query).mappings().all())
         return [DatasetVersion.from_summary(dict(row)) for row in rows]
 
     def add(self, version: DatasetVersion) -> None:
+        """List a version. Adding the same one again changes nothing."""
+        same = _VERSIONS.select().where(_row_of(version), _VERSIONS.c.digest == version.digest)
         row = version.summary() | {"created": version.created}
-        with self._transaction() as connection:
-            connection.execute(_VERSIONS.insert().values(row))
+
+        def insert(connection: sa.Connection) -> None:
+            if connection.execute(same).first() is None:
+                connection.execute(_VERSIONS.insert().values(row))
+
+        self._transact(insert)
 
     def set_removed(self, version: DatasetVersion, removed: bool) -> None:
         """A removed version keeps its row, so that its number is never given to other data."""
-        row = (_VERSIONS.c.name == version.name) & (_VERSIONS.c.version == version.version)
-        with self._transaction() as connection:
-            connection.execute(_VERSIONS.update().where(row).values(removed=removed))
+        update = _VERSIONS.update().where(_row_of(version)).values(removed=removed)
+        self._transact(lambda connection: connection.execute(update))
 
-    @contextmanager
-    def _transaction(self) -> Iterator[sa.Connection]:
-        try:
+    def _transact(self, work: Callable[[sa.Connection], T]) -> T:
+        """Do `work` in one transaction, which is repeated after an outage."""
+
+        def attempt() -> T:
             with self._engine.begin() as connection:
-                yield connection
+                return work(connection)
+
+        try:
+            return with_database(attempt)
         except sa.exc.DatabaseError as error:
             cause = " ".join(str(error.orig).split())
             raise ChanlabError(f"cannot use the catalog {self._engine.url}: {cause}") from None
 
-    def _revision(self) -> str | None:
-        with self._transaction() as connection:
-            if not sa.inspect(connection).has_table("alembic_version"):
-                return None
-            return connection.scalar(sa.text("SELECT version_num FROM alembic_version"))
-
-    def _migrate(self) -> None:
+    def _migrate(self, connection: sa.Connection) -> None:
         from alembic import command, config, util
 
         settings = config.Config()
         settings.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
-        with self._transaction() as connection:
-            if connection.dialect.name == "sqlite":
-                # Python's driver opens no transaction for DDL, and a kill would leave half of it.
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-            settings.attributes["connection"] = connection
-            try:
-                command.upgrade(settings, "head")
-            except util.CommandError as error:
-                raise ChanlabError(
-                    f"the catalog {self._engine.url} was written by a newer chanlab or by another "
-                    f"program ({error}): upgrade chanlab, or give the catalog its own database"
-                ) from None
+        settings.attributes["connection"] = connection
+        if connection.dialect.name == "sqlite":
+            # Python's driver opens no transaction for DDL, and a kill would leave half of it.
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+        try:
+            command.upgrade(settings, "head")
+        except util.CommandError as error:
+            raise ChanlabError(
+                f"the catalog {self._engine.url} was written by a newer chanlab or by another "
+                f"program ({error}): upgrade chanlab, or give the catalog its own database"
+            ) from None
+
+
+def _row_of(version: DatasetVersion) -> sa.ColumnElement[bool]:
+    return (_VERSIONS.c.name == version.name) & (_VERSIONS.c.version == version.version)
+
+
+def _revision(connection: sa.Connection) -> str | None:
+    """The last migration that the database has had."""
+    if not sa.inspect(connection).has_table("alembic_version"):
+        return None
+    return connection.scalar(sa.text("SELECT version_num FROM alembic_version"))

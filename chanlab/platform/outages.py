@@ -11,12 +11,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from math import inf, nan
+from math import nan
 from typing import TypeVar
 
-from chanlab.errors import ChanlabError, InputError
+from chanlab.errors import InputError
 from chanlab.platform import interrupts
-from chanlab.platform.faults import first_line
+from chanlab.platform.faults import TemporaryError, first_line
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ _LONGEST_PAUSE_SECONDS = 4.0  # so that work goes on soon after the service is b
 _log = logging.getLogger(__name__)
 
 
-class OutageError(ChanlabError):
+class OutageError(TemporaryError):
     """A service did not come back within the limit."""
 
 
@@ -112,6 +112,6 @@ def _configured_limit() -> float:
         seconds = float(text)
     except ValueError:
         seconds = nan
-    if not 0 <= seconds <= inf:
+    if not seconds >= 0:
         raise InputError(f"{LIMIT_VARIABLE} must be a number of seconds, not {text!r}")
     return seconds

@@ -16,7 +16,8 @@ LOOPBACK = "127.0.0.1"
 
 # A port stays free until its service has started, so the system may offer it twice.
 _given_ports: set[int] = set()
-_START_SECONDS = 180
+_START_SECONDS = 180  # MLflow and Ray take this long on a busy machine
+_POLL_SECONDS = 0.2
 
 
 def listen(host: str, port: int, option: str) -> socket.socket:
@@ -46,6 +47,8 @@ def free_port(port: int = 0, option: str = "") -> int:
 
 @dataclass(frozen=True)
 class Service:
+    """A server that this process has started, on a port of loopback."""
+
     name: str
     port: int
     log: Path
@@ -56,6 +59,7 @@ class Service:
         return f"http://{LOOPBACK}:{self.port}"
 
     def check(self) -> None:
+        """Raise ChanlabError if it has stopped."""
         if self.process.poll() is not None:
             raise ChanlabError(f"{self.name} has stopped; its log is {self.log}")
 
@@ -72,7 +76,7 @@ class Service:
                         return
                 except httpx.TransportError:
                     pass
-                time.sleep(0.2)
+                time.sleep(_POLL_SECONDS)
         raise ChanlabError(f"{self.name} did not start in {_START_SECONDS} s; see {self.log}")
 
 
@@ -80,6 +84,7 @@ class Service:
 def run_service(
     name: str, port: int, command: Sequence[str], environment: Mapping[str, str], logs: Path
 ) -> Iterator[Service]:
+    """Run `command` for the length of the block, with its output in a file in `logs`."""
     log = logs / f"{name.lower().replace(' ', '-')}.log"
     with log.open("wb") as output:
         process = subprocess.Popen(

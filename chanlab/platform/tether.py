@@ -11,26 +11,27 @@ from contextlib import suppress
 
 import psutil
 
-_GRACE_SECONDS = 5
+_GRACE_SECONDS = 5  # for the command to end by itself
+_KILL_SECONDS = 20  # for killed processes to vanish
 
 
 def main(command: list[str]) -> None:
     child = subprocess.Popen(command, stdin=subprocess.DEVNULL)
     # Remembered while they run: once their parent is gone they can no longer be found.
-    family: list[psutil.Process] = []
+    descendants: list[psutil.Process] = []
     closed = False
     while not closed and child.poll() is None:
         closed = bool(select.select([sys.stdin], [], [], 1.0)[0])
         found = psutil.Process().children(recursive=True)
-        family = found + [old for old in family if old not in found and old.is_running()]
+        descendants = found + [old for old in descendants if old not in found and old.is_running()]
     child.terminate()
     with suppress(subprocess.TimeoutExpired):
         child.wait(_GRACE_SECONDS)
-    deadline = time.monotonic() + 4 * _GRACE_SECONDS
-    for process in family:
+    deadline = time.monotonic() + _KILL_SECONDS
+    for process in descendants:
         with suppress(psutil.NoSuchProcess):
             process.kill()
-    while any(map(_is_alive, family)) and time.monotonic() < deadline:
+    while any(map(_is_alive, descendants)) and time.monotonic() < deadline:
         time.sleep(0.02)
 
 

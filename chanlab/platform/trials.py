@@ -25,7 +25,7 @@ class Space:
 
     @classmethod
     def of(cls, family: Family, scenario: AnyScenario) -> "Space":
-        """The family's own."""
+        """The family's own space, with the settings of its stages."""
         ranges = family.stage_space(scenario) | family.search_space(scenario)
         return cls(ranges, family.Settings(**family.first_guess(scenario)).model_dump())
 
@@ -39,6 +39,8 @@ class Space:
 
 
 class Rung(NamedTuple):
+    """A network's score after a given time of training."""
+
     seconds: float  # of training, in all
     nmse_db: float  # on the validation sample
 
@@ -53,13 +55,13 @@ class Trial(BaseModel):
     number: int
     settings: Settings
     state: Literal["open", "complete", "stopped", "failed"] = "open"
-    sweep_id: str | None = None
-    run_id: str | None = None
-    seed: int | None = None
+    sweep_id: str | None = None  # the MLflow run of the sweep that it counts for
+    run_id: str | None = None  # its own MLflow run
+    seed: int | None = None  # of its training
     continues: str | None = None  # the run of an earlier sweep whose checkpoint it started from
     rungs: list[Rung] = []
     steps: int | None = None  # of the optimiser so far, if the family reports them
-    in_final: bool = False
+    in_final: bool = False  # whether its latest job was a final run
     sample_nmse_db: float | None = None  # the latest score on the validation sample
     scoring_seconds: float = 0.0  # about what it would take to score the whole splits
     latency_ms: float = 0.0  # with other trials running
@@ -68,6 +70,7 @@ class Trial(BaseModel):
 
     @property
     def has_result(self) -> bool:
+        """Whether it has a score, on the validation sample or on the whole splits."""
         return self.state != "failed" and (self.sample_nmse_db is not None or bool(self.card))
 
     @property
@@ -79,9 +82,10 @@ class Trial(BaseModel):
 
 
 def shortfalls_db(trials: Sequence[Trial]) -> list[float | None]:
-    """How far each is behind the best at equal work: on the last rung where it has a rival.
+    """How far each trial is behind the best one that has trained for equally long.
 
-    Trials that were fitted in one go are compared with each other. None for one without a result.
+    A network is compared on its last rung that another trial has reached too. Trials that were
+    fitted in one go are compared with each other. A trial without a result gets None.
     """
     curves = [_curve(trial) for trial in trials]
     scores_db = defaultdict(list)
@@ -91,9 +95,12 @@ def shortfalls_db(trials: Sequence[Trial]) -> list[float | None]:
     best_db = {seconds: min(scores) for seconds, scores in scores_db.items()}
     shortfalls: list[float | None] = []
     for curve in curves:
-        compared = [rung for rung in curve if len(scores_db[rung.seconds]) > 1] or curve
-        last = compared[-1] if compared else None
-        shortfalls.append(last.nmse_db - best_db[last.seconds] if last else None)
+        if not curve:
+            shortfalls.append(None)
+            continue
+        with_rivals = [rung for rung in curve if len(scores_db[rung.seconds]) > 1]
+        last = with_rivals[-1] if with_rivals else curve[-1]
+        shortfalls.append(last.nmse_db - best_db[last.seconds])
     return shortfalls
 
 

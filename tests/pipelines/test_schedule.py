@@ -13,8 +13,10 @@ from chanlab.estimators.families.ls import LeastSquares
 from chanlab.pipelines.runner.runner import Resources, Result
 from chanlab.pipelines.sweep import SweepOptions
 from chanlab.pipelines.sweep.halving import rung_seconds
-from chanlab.pipelines.sweep.schedule import Schedule, Workers
+from chanlab.pipelines.sweep.schedule import Schedule
 from chanlab.pipelines.sweep.search import Search
+from chanlab.pipelines.sweep.timetable import Timetable
+from chanlab.pipelines.sweep.turns import Workers
 from chanlab.pipelines.timing import Latency
 from chanlab.platform.cards import Card
 from chanlab.platform.studies import Study
@@ -79,9 +81,9 @@ class Simulation:
         limit = options.latency_limit
         self.studies = [Study(self.storage, DATASET, f, 0, limit=limit) for f in self.families]
         room = Workers(workers, gpus or workers, gpus or workers)
-        schedule = Schedule(
-            self.studies, options, room, self.records.parent_id, seconds, 5000, lambda: self.now
-        )
+        timetable = Timetable(seconds, lambda: self.now)
+        sweep_id = self.records.parent_id
+        schedule = Schedule(self.studies, options, lambda: room, sweep_id, timetable, 5000)
         search = Search(schedule, self, 0, lambda message: None)
         search.run(lambda doing, done: None)
         for study in self.studies:
@@ -99,6 +101,9 @@ class Simulation:
         self.running[run_id] = (self.now + seconds + 0.3, seconds + 0.3, job)
         networks = sum(job.family.iterative for _, _, job in self.running.values())
         self.most_networks = max(self.most_networks, networks)
+
+    def is_pending(self, run_id):
+        return False
 
     def wait(self):
         run_id = min(self.running, key=lambda run_id: self.running[run_id][0])

@@ -92,7 +92,7 @@ def test_failures_do_not_stop_the_sweep(workspace, tmp_path):
 def test_the_best_trials_are_continued_and_not_restarted(workspace, tmp_path, monkeypatch):
     # Neither the rungs nor the final run's length then depend on the machine's speed.
     monkeypatch.setattr("chanlab.pipelines.sweep.halving.rung_seconds", lambda *_: [0.02, 0.06])
-    monkeypatch.setattr("chanlab.pipelines.sweep.schedule.Schedule._remaining", lambda _: 1.0)
+    monkeypatch.setattr("chanlab.pipelines.sweep.timetable.Timetable.remaining", lambda _: 1.0)
     options = SweepOptions(own("Learner"), trials=8, seconds=3600)
     champion = sweep(workspace, tiny_file(tmp_path), options)
 
@@ -114,7 +114,7 @@ def test_the_best_trials_are_continued_and_not_restarted(workspace, tmp_path, mo
 def test_a_trial_that_overruns_is_given_up(workspace, tmp_path, monkeypatch):
     path = tiny_file(tmp_path)
     sweep(workspace, path, SweepOptions(own("Stubborn"), trials=1))
-    monkeypatch.setattr("chanlab.pipelines.sweep.driver._seconds_to_search", lambda *_: 1.0)
+    monkeypatch.setattr("chanlab.pipelines.sweep.driver._seconds_until", lambda *_: 1.0)
     sweep(workspace, path, SweepOptions(own("Stubborn"), trials=1, random=True))
     assert [trial.state.name for trial in trials(workspace, "stubborn")] == ["COMPLETE", "PRUNED"]
     assert not Registry(workspace).tracker.runs("tiny", "trial", "RUNNING")

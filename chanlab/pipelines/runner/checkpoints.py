@@ -4,6 +4,8 @@ import hashlib
 import json
 from dataclasses import dataclass
 
+from chanlab.errors import ChanlabError
+from chanlab.platform.faults import is_temporary
 from chanlab.platform.tracking import Tracker
 
 FORMAT = 1
@@ -35,15 +37,23 @@ def load(tracker: Tracker, run_id: str) -> Saved | None:
     """The latest whole state, if the run has one."""
     if not tracker.has_files(run_id, _FOLDER):
         return None
-    whole = filter(None, map(_parse, tracker.read_files(run_id, _FOLDER).values()))
+    try:
+        files = tracker.read_files(run_id, _FOLDER)
+    except ChanlabError as error:
+        if is_temporary(error) or tracker.has_files(run_id, _FOLDER):
+            raise
+        return None  # a user or `chanlab gc` has just deleted them
+    whole = filter(None, map(_parse, files.values()))
     return max(whole, key=lambda saved: saved.number, default=None)
 
 
 def delete(tracker: Tracker, run_id: str) -> None:
+    """Free the states of a run that will not be trained on."""
     tracker.delete_files(run_id, _FOLDER)
 
 
 def _parse(file: bytes) -> Saved | None:
+    """None for a file that was cut short, or has another format."""
     line, _, content = file.partition(b"\n")
     try:
         header = json.loads(line)

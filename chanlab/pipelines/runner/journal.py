@@ -16,10 +16,15 @@ _LONGEST_OUTPUT = 2**20  # characters; the end is kept
 
 
 class Journal:
-    """`saved` is the latest training state, and `latest` the latest point of the curve."""
+    """Collects a job's curve, output, system metrics and training states.
+
+    `latest` is the latest point of the curve. `saved` is the latest training state, and
+    `saved_progress` the share of the job's budget that was spent by then.
+    """
 
     def __init__(self, tracker: Tracker, run_id: str, saved: Saved | None) -> None:
         self.saved = saved
+        self.saved_progress = 0.0
         self.latest: Checkpoint | None = None
         self._tracker = tracker
         self._run_id = run_id
@@ -28,10 +33,12 @@ class Journal:
         self._output_name = time.strftime("%Y-%m-%dT%H%M%S.txt")
         self._new_output = False
         self._new_state = False
+        self._state_awaits_point = False  # a fit sends a state, and then the point that it is of
         self._metrics_at = time.monotonic()
         self._files_at = time.monotonic()
 
     def add(self, message: object) -> None:
+        """Take one of the messages that `trial.run_job` sends."""
         if isinstance(message, Checkpoint):
             self.latest = message
             self._points += [
@@ -39,10 +46,13 @@ class Journal:
                 ("learning/validation_nmse_db", message.step, message.validation_nmse_db),
                 ("progress", message.step, message.progress),
             ]
-            if self.saved and self._new_state:
+            if self.saved and self._state_awaits_point:
                 self.saved = replace(self.saved, seconds=message.seconds)
+                self.saved_progress = min(message.progress, 1.0)
+            self._state_awaits_point = False
         elif isinstance(message, State):
             self.saved = replace(self.saved or Saved(b"", 0.0), content=message.content)
+            self._state_awaits_point = True
             self._new_state = True
         elif isinstance(message, SystemMetrics):
             step = self.latest.step if self.latest else 0
@@ -52,12 +62,14 @@ class Journal:
             self._new_output = True
 
     def write_if_due(self) -> None:
+        """Write what has waited for a few seconds."""
         if time.monotonic() > self._metrics_at + _METRICS_EVERY_S:
             self._write_metrics()
         if time.monotonic() > self._files_at + _FILES_EVERY_S:
             self._write_files()
 
     def write(self) -> None:
+        """Write all that is still unwritten."""
         self._write_files()
         self._write_metrics()
 

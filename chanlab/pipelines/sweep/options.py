@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from chanlab.errors import InputError
 from chanlab.estimators.base import Family
 from chanlab.estimators.families import BASELINES, find_family, installed_families
+from chanlab.pipelines.runner.runner import Resources
 from chanlab.platform.cards import LatencyLimit
 from chanlab.radio.scenario import AnyScenario
 
@@ -15,13 +16,13 @@ DEFAULT_SECONDS = 300.0
 
 @dataclass(frozen=True)
 class SweepOptions:
-    """With neither `trials` nor `seconds`, a sweep takes five minutes."""
+    """The options of `chanlab sweep`. With neither `trials` nor `seconds`, it takes 5 minutes."""
 
     families: tuple[str, ...] = ()  # names or module:Class paths; none means all that fit
-    trials: int | None = None
-    seconds: float | None = None
-    trial_seconds: float | None = None
-    max_latency_ms: float | None = None
+    trials: int | None = None  # settings to try, in all
+    seconds: float | None = None  # for the whole command
+    trial_seconds: float | None = None  # for one fit; with `seconds`, a network's first rung
+    max_latency_ms: float | None = None  # for a slot
     seed: int = 0
     cpus_per_trial: int = 1
     gpus_per_trial: float = 0
@@ -37,37 +38,50 @@ class SweepOptions:
         return LatencyLimit.given(self.max_latency_ms, self.latency_percentile)
 
     @property
+    def resources(self) -> Resources:
+        return Resources(self.cpus_per_trial, self.gpus_per_trial)
+
+    @property
     def time_limit(self) -> float | None:
-        return self.seconds or (None if self.trials else DEFAULT_SECONDS)
+        """In seconds. None if the sweep ends by its number of trials alone."""
+        if self.seconds:
+            return self.seconds
+        return None if self.trials else DEFAULT_SECONDS
 
     def command(self, scenario: str) -> str:
-        """The command line that asks for this sweep."""
+        """The command line that asks for this sweep. Options at their defaults are left out."""
         flags = {
             "--families": ",".join(self.families),
             "--trials": self.trials,
-            "--time": self.seconds and f"{self.seconds:g}s",
-            "--trial-time": self.trial_seconds and f"{self.trial_seconds:g}s",
+            "--time": f"{self.seconds:g}s" if self.seconds else None,
+            "--trial-time": f"{self.trial_seconds:g}s" if self.trial_seconds else None,
             "--max-latency-ms": self.max_latency_ms,
             "--seed": self.seed,
-            "--cpus-per-trial": self.cpus_per_trial > 1 and self.cpus_per_trial,
+            "--cpus-per-trial": self.cpus_per_trial if self.cpus_per_trial > 1 else None,
             "--gpus-per-trial": self.gpus_per_trial,
             "--space": self.space_file,
             "--parallel": self.parallel,
         }
-        words = [str(word) for flag, value in flags.items() if value for word in (flag, value)]
+        words = ["chanlab", "sweep", scenario]
+        for flag, value in flags.items():
+            if value:
+                words += [flag, str(value)]
         for setting in self.settings:
             words += ["--set", setting]
         if self.latency_percentile != 50:
             words += ["--latency-percentile", str(self.latency_percentile)]
         if self.fresh:
             words.append("--fresh")
-        return shlex.join(["chanlab", "sweep", scenario, *words])
+        return shlex.join(words)
 
 
 def choose_families(
     scenario: AnyScenario, asked: Sequence[str], say: Callable[[str], None]
 ) -> list[Family]:
-    """The families asked for and the baselines, quick ones first."""
+    """The families asked for, or else all, with the baselines. The quick ones come first.
+
+    Raises InputError if one that was asked for cannot handle the scenario, or if none can.
+    """
     chosen = {family.name: family for family in map(find_family, asked)}
     for family in chosen.values():
         family(scenario)  # raises if it cannot handle the scenario

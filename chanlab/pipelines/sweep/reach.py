@@ -5,7 +5,7 @@ from functools import cache
 
 from chanlab.estimators.base import Family
 from chanlab.pipelines.runner.runner import Resources
-from chanlab.pipelines.sweep.halving import FINAL_SHARE
+from chanlab.pipelines.sweep.timetable import FINAL_SHARE
 from chanlab.platform.trials import Settings, Space
 from chanlab.radio.scenario import AnyScenario
 
@@ -29,10 +29,10 @@ def within_reach(
     by_time = _WEIGHTS_PER_CPU_SECOND * FINAL_SHARE * seconds * cpus
 
     @cache
-    def most() -> float:
+    def most_weights() -> float:
         return max(by_time, _TIMES_THE_FIRST_GUESS * _weights(family, scenario, space.first_guess))
 
-    return lambda settings: _weights(family, scenario, settings) <= most()
+    return lambda settings: _weights(family, scenario, settings) <= most_weights()
 
 
 def _weights(family: Family, scenario: AnyScenario, settings: Settings) -> int:

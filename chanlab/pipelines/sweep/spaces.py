@@ -46,6 +46,7 @@ def choose_spaces(
 
 
 def _read_file(path: Path) -> dict[str, dict[str, Any]]:
+    """What a --space file wishes for each setting, by family."""
     try:
         with path.open("rb") as file:
             content = file.read(_MAX_BYTES + 1)
@@ -81,6 +82,8 @@ def _space(family: Family, scenario: AnyScenario, wishes: dict[str, Any]) -> Spa
 
 
 def _range(family: Family, first_guess: Settings, key: str, wish: Any) -> Range:
+    """The range that a list or a mapping asks for. The family checks each value that it names."""
+
     def checked(value: Any) -> Any:
         return changed(family, first_guess, {key: value})[key]
 
@@ -106,6 +109,7 @@ def _range(family: Family, first_guess: Settings, key: str, wish: Any) -> Range:
 
 
 def _nearest(value: Any, part: Range) -> Value:
+    """The value of the range that is closest to `value`."""
     if value in part:
         return value
     if not isinstance(part, Choice):

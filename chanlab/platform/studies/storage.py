@@ -1,6 +1,5 @@
 """How studies are named, and how they and their trials are read from Optuna's database."""
 
-from itertools import count, takewhile
 from typing import Any
 
 import optuna
@@ -10,7 +9,8 @@ from optuna.trial import TrialState
 from chanlab.errors import ChanlabError
 from chanlab.platform.cards import Card
 from chanlab.platform.datasets import DatasetVersion
-from chanlab.platform.locks import shared_lock
+from chanlab.platform.locks import shared_lock, with_database
+from chanlab.platform.postgres import connect_arguments
 from chanlab.platform.trials import Settings, Trial
 from chanlab.platform.workspace import Workspace
 
@@ -20,23 +20,30 @@ optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
 def open_storage(workspace: Workspace) -> BaseStorage:
+    """Optuna's database, with its tables made if they are missing."""
+    url = workspace.database_url("optuna")
+    # The ping replaces connections that a restart of the server has ended.
+    engine_options = {"pool_pre_ping": True, "connect_args": connect_arguments(url)}
     workspace.create_database("optuna", optuna.storages.get_storage)
     with shared_lock(workspace, "optuna"):
-        return optuna.storages.get_storage(workspace.database_url("optuna"))
+        database = with_database(lambda: optuna.storages.RDBStorage(url, engine_options))
+    return optuna.storages.get_storage(database)  # adds a cache of the finished trials
 
 
 def study_name(reference: str, family: str, number: int) -> str:
+    """NAME@VERSION/FAMILY for a family's first study, with /2, /3 and so on for later ones."""
     return f"{reference}/{family}" if number == 1 else f"{reference}/{family}/{number}"
 
 
 def stored_studies(storage: BaseStorage, reference: str, family: str) -> list[optuna.Study]:
     """A family's studies on a dataset version, oldest first."""
     known = set(optuna.get_all_study_names(storage))
-    names = takewhile(known.__contains__, (study_name(reference, family, n) for n in count(1)))
-    studies = [optuna.load_study(study_name=name, storage=storage) for name in names]
-    for study in studies:
+    studies: list[optuna.Study] = []
+    while (name := study_name(reference, family, len(studies) + 1)) in known:
+        study = optuna.load_study(study_name=name, storage=storage)
         if study.user_attrs.get("format", FORMAT) > FORMAT:
             raise ChanlabError(f"the study {study.study_name} has a newer format: upgrade chanlab")
+        studies.append(study)
     return studies
 
 
@@ -51,6 +58,7 @@ def trials_by_study(storage: BaseStorage, reference: str) -> list[list[Trial]]:
 def of_version_before(
     storage: BaseStorage, dataset: DatasetVersion, family: str
 ) -> list[optuna.Study]:
+    """The family's studies on the latest earlier version of the dataset that has any."""
     for version in range(dataset.version - 1, 0, -1):
         if studies := stored_studies(storage, f"{dataset.name}@{version}", family):
             return studies
@@ -66,7 +74,10 @@ _STATES = {
 
 
 def trials_of(study: optuna.Study, first_guess: Settings) -> list[Trial]:
-    """Also reads format 1, which has a trial's card and sweep, and Optuna's own record."""
+    """A study's trials, oldest first. `first_guess` supplies the settings that were not searched.
+
+    Format 1 has no attribute `trial`: it has the card, the sweep and Optuna's own record.
+    """
     trials = []
     for stored in study.get_trials(deepcopy=False, states=list(_STATES)):
         attributes = stored.user_attrs
@@ -85,4 +96,5 @@ def trials_of(study: optuna.Study, first_guess: Settings) -> list[Trial]:
 
 
 def unprefixed(params: dict[str, Any]) -> dict[str, Any]:
+    """Settings from Optuna's parameters, which are named FAMILY.SETTING."""
     return {name.partition(".")[2]: value for name, value in params.items()}

@@ -1,29 +1,24 @@
 """A persistent study for each family, dataset version, search space and state of the code.
 
-The first is named NAME@VERSION/FAMILY, and later ones end in /2, /3 and so on. The sampler is not
-given the stored study, but a copy in memory. So it sees today's latency limit on every trial, and
-also those trials of the family's other studies that fit.
+Each use of the database is safe to repeat, so a restart of PostgreSQL loses and doubles nothing.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
+from contextlib import suppress
 from math import inf, prod
-from typing import Any
 
 import optuna
-from optuna.distributions import (
-    BaseDistribution,
-    CategoricalDistribution,
-    FloatDistribution,
-    IntDistribution,
-)
+from optuna.exceptions import UpdateFinishedTrialError
 from optuna.storages import BaseStorage
-from optuna.trial import FrozenTrial, TrialState, create_trial
+from optuna.trial import TrialState, create_trial
 
 from chanlab.estimators.base import Family
-from chanlab.estimators.space import Choice, IntRange
+from chanlab.estimators.space import Choice
 from chanlab.platform.cards import Card, LatencyLimit
 from chanlab.platform.datasets import DatasetVersion
 from chanlab.platform.fingerprint import code_digest
+from chanlab.platform.locks import LockLostError, with_database
+from chanlab.platform.studies.sampling import Sampler
 from chanlab.platform.studies.storage import (
     FORMAT,
     of_version_before,
@@ -32,15 +27,15 @@ from chanlab.platform.studies.storage import (
     trials_of,
     unprefixed,
 )
-from chanlab.platform.trials import Settings, Space, Trial, shortfalls_db
+from chanlab.platform.trials import Settings, Space, Trial
 
-_RANDOM_TRIALS = 5  # before the sampler starts to model what it has seen
 _INHERITED = 2  # the best settings that are taken over from the study before
-_DRAWS = 40  # to find a setting that is new and within reach
 
 
 class Study:
     """The trials of one family. `trials` has them all, oldest first.
+
+    Opening it continues the latest stored study with the same code and space, or starts one.
 
     Args:
         seed: of the sampler.
@@ -49,6 +44,7 @@ class Study:
         random: draw settings at random, with no first guess.
         fresh_in: the id of a sweep that starts a new study, which inherits nothing.
         reachable: whether there is the time for a setting. The sampler draws again if not.
+        kept_runs: the MLflow runs that exist. A trial whose run a user has deleted is forgotten.
     """
 
     def __init__(
@@ -63,56 +59,30 @@ class Study:
         random: bool = False,
         fresh_in: str | None = None,
         reachable: Callable[[Settings], bool] | None = None,
+        kept_runs: Container[str] | None = None,
     ) -> None:
-        own_space = Space.of(family, dataset.scenario)
         self.family = family
-        self.space = space or own_space
+        self.space = space or Space.of(family, dataset.scenario)
         self._storage = storage
-        self._seed = seed
-        self._limit = limit
-        self._random = random
-        self._reachable = reachable or (lambda settings: True)
-        self._distributions = _distributions(family.name, self.space)
-
-        code = code_digest(family)
-        definition = {"code": code, "space": repr(self.space)}
-        studies = stored_studies(storage, dataset.reference, family.name)
-        matching = [
-            study
-            for study in studies
-            if study.user_attrs.get("definition") == definition
-            or (self.space == own_space and self._can_adopt(study))
-            if fresh_in in (None, study.user_attrs.get("fresh_in"))
-        ]
-        if matching:
-            self._study = matching[-1]
-        else:
-            name = study_name(dataset.reference, family.name, len(studies) + 1)
-            self._study = optuna.create_study(storage=storage, study_name=name)
-            self._study.set_user_attr("fresh_in", fresh_in)
-        self._study.set_user_attr("format", FORMAT)
-        self._study.set_user_attr("definition", definition)
-        self._study_id = storage.get_study_id_from_name(self._study.study_name)
-        for _ in self._study.get_trials(deepcopy=False, states=[TrialState.WAITING]):
-            self._study.ask(self._distributions)  # from here on, it is one that was cut short
-        self.trials = trials_of(self._study, self.space.first_guess)
-
-        others = [study for study in studies if study is not self._study]
-        earlier = others or of_version_before(storage, dataset, family.name)
-        if self._study.user_attrs.get("fresh_in"):
-            others = earlier = []
-        # Trials of the same code on the same data hold, whatever space they were drawn from.
-        self._related = [
-            trial
-            for study in others
-            if study.user_attrs.get("definition", definition)["code"] == code
-            for trial in trials_of(study, self.space.first_guess)
-        ]
-        self._inherited = _best_settings(earlier)
+        self._dataset = dataset
+        self._sampler = Sampler(family.name, self.space, seed, limit, random, reachable)
+        self._definition = {"code": code_digest(family), "space": repr(self.space)}
+        self._study = with_database(lambda: self._open(fresh_in))
+        self._study_id = with_database(
+            lambda: storage.get_study_id_from_name(self._study.study_name)
+        )
+        self._next_number = with_database(lambda: storage.get_n_trials(self._study_id))
+        self.trials = with_database(lambda: trials_of(self._study, self.space.first_guess))
+        self._related, self._inherited = with_database(self._read_other_studies)
+        self._forgotten: list[Trial] = []
+        if kept_runs is not None:
+            for trial in [*self._related, *self.trials]:
+                if trial.run_id and trial.run_id not in kept_runs:
+                    self.forget(trial)
 
     def seeds(self) -> list[Settings]:
         """What to try before the sampler is asked: the first guess, then inherited settings."""
-        if self._random:
+        if self._sampler.random:
             return []
         found = [self.space.first_guess]
         for settings in map(self.space.fitted, self._inherited):
@@ -122,35 +92,28 @@ class Study:
 
     def ask(self, sweep_id: str, settings: Settings | None = None) -> Trial:
         """Open a trial of these settings, or else of the sampler's choice."""
-        self._study.enqueue_trial(self._params(settings or self._sample()))
-        asked = self._study.ask(self._distributions)
-        trial = Trial(
-            number=asked.number,
-            settings=self.space.first_guess | unprefixed(asked.params),
-            sweep_id=sweep_id,
-        )
+        if not settings:
+            settings = self._sampler.draw(self.trials, self._related + self._forgotten)
+        params = self._sampler.params(settings)
+        settings = self.space.first_guess | unprefixed(params)
+        trial = Trial(number=self._next_number, settings=settings, sweep_id=sweep_id)
+        with_database(lambda: self._create(trial))
+        self._next_number += 1
         self.trials.append(trial)
         return trial
 
     def tell(self, trial: Trial, error: str | None = None) -> None:
         """Store the trial as it is now. One that is no longer open can never change again."""
-        trial_id = self._storage.get_trial_id_from_study_id_trial_number(
-            self._study_id, trial.number
-        )
-        attributes: dict[str, Any] = {"trial": trial.model_dump(mode="json")}
-        if trial.state != "open":
-            attributes["sweep"] = trial.sweep_id
-        if trial.card:
-            attributes["card"] = trial.card.model_dump(mode="json")
-        if error:
-            attributes["error"] = error
-        for name, value in attributes.items():
-            self._storage.set_trial_user_attr(trial_id, name, value)
-        if trial.card:
-            self._study.tell(trial.number, trial.card.validation_nmse_db)
-        elif trial.state != "open":
-            state = TrialState.FAIL if trial.state == "failed" else TrialState.PRUNED
-            self._study.tell(trial.number, state=state)
+        with_database(lambda: self._update(trial, error))
+
+    def forget(self, trial: Trial) -> None:
+        """Leave a trial out of all but the sampler's evidence.
+
+        The stored trial stays as it is, since a user can restore a deleted run.
+        """
+        self.trials = [other for other in self.trials if other is not trial]
+        self._related = [other for other in self._related if other is not trial]
+        self._forgotten.append(trial)
 
     def cards(self) -> list[Card]:
         """Of the complete trials, with those that the same code had in other search spaces."""
@@ -165,72 +128,107 @@ class Study:
         choices = [part for part in self.space.ranges.values() if isinstance(part, Choice)]
         if self.family.iterative or len(choices) < len(self.space.ranges):
             return False
-        tried = {repr(self._params(t.settings)) for t in self.trials if t.state != "failed"}
+        tried = {
+            repr(self._sampler.params(trial.settings))
+            for trial in self.trials
+            if trial.state != "failed"
+        }
         return len(tried) >= prod(len(choice.options) for choice in choices)
 
-    def _can_adopt(self, study: optuna.Study) -> bool:
-        """A study of format 1 has no definition. It goes on if its ranges are still the same."""
-        return "definition" not in study.user_attrs and all(
-            trial.distributions.items() <= self._distributions.items()
-            for trial in study.get_trials(deepcopy=False)
-        )
+    def _open(self, fresh_in: str | None) -> optuna.Study:
+        reference = self._dataset.reference
+        studies = stored_studies(self._storage, reference, self.family.name)
+        matching = list(filter(self._is_same_search, studies))
+        if fresh_in:
+            matching = [study for study in matching if study.user_attrs.get("fresh_in") == fresh_in]
+        if matching:
+            study = matching[-1]
+        else:
+            name = study_name(reference, self.family.name, len(studies) + 1)
+            study = optuna.create_study(storage=self._storage, study_name=name)
+            study.set_user_attr("fresh_in", fresh_in)
+        study.set_user_attr("format", FORMAT)
+        study.set_user_attr("definition", self._definition)
+        # Format 1 queued trials that were cut short. Asking for one makes it an open trial.
+        for _ in study.get_trials(deepcopy=False, states=[TrialState.WAITING]):
+            study.ask(self._sampler.distributions())
+        return study
 
-    def _sample(self) -> Settings:
-        # Offset, or each copy would draw the same settings.
-        seed = (self._seed * 100_003 + len(self._related) + len(self.trials)) % 2**32
-        at_random = optuna.samplers.RandomSampler(seed)
-        tpe = optuna.samplers.TPESampler(seed=seed, n_startup_trials=_RANDOM_TRIALS)
-        copy = optuna.create_study(sampler=at_random if self._random else tpe)
-        known = [
-            trial
-            for trial in [*self._related, *self.trials]
-            if self.space.fitted(trial.settings) == trial.settings
-        ]
-        known = [trial for trial in known if trial.has_result or trial.state != "open"]
-        copy.add_trials(map(self._as_evidence, known, shortfalls_db(known)))
-        tried = [trial.settings for trial in self.trials]
-        for _ in range(_DRAWS):
-            settings = self.space.first_guess | unprefixed(copy.ask(self._distributions).params)
-            if settings in tried:
-                copy.sampler = at_random
-            elif self._reachable(settings):
-                break
-        return settings
+    def _is_same_search(self, study: optuna.Study) -> bool:
+        if "definition" in study.user_attrs:
+            return bool(study.user_attrs["definition"] == self._definition)
+        # A study of format 1 has no definition. It goes on if its ranges are still the same.
+        if self.space != Space.of(self.family, self._dataset.scenario):
+            return False
+        ranges = self._sampler.distributions().items()
+        trials = study.get_trials(deepcopy=False)
+        return all(trial.distributions.items() <= ranges for trial in trials)
 
-    def _as_evidence(self, trial: Trial, value: float | None) -> FrozenTrial:
-        """TPE ranks a trial without a value last."""
-        constraints = {}
-        if self._limit.max_ms < inf:
-            constraints["latency_ms"] = self._limit.of(trial) - self._limit.max_ms
-        return create_trial(
-            state=TrialState.PRUNED if value is None else TrialState.COMPLETE,
-            value=value,
-            params=self._params(trial.settings),
-            distributions=self._distributions,
-            constraints=constraints,
-        )
+    def _read_other_studies(self) -> tuple[list[Trial], list[Settings]]:
+        """Their trials that still hold, and the settings that this study inherits."""
+        if self._study.user_attrs.get("fresh_in"):
+            return [], []
+        studies = stored_studies(self._storage, self._dataset.reference, self.family.name)
+        others = [study for study in studies if study.study_name != self._study.study_name]
+        # Trials of the same code on the same data hold, whatever space they were drawn from.
+        related = []
+        for study in others:
+            definition = study.user_attrs.get("definition", self._definition)
+            if definition["code"] == self._definition["code"]:
+                related += trials_of(study, self.space.first_guess)
+        earlier = others or of_version_before(self._storage, self._dataset, self.family.name)
+        return related, _best_settings(earlier)
 
-    def _params(self, settings: Settings) -> Settings:
-        return {f"{self.family.name}.{name}": settings[name] for name in self.space.ranges}
+    def _create(self, trial: Trial) -> None:
+        attributes = {"trial": trial.model_dump(mode="json")}
+        try:
+            stored = self._storage.get_trial(self._id_of(trial))
+        except KeyError:
+            new = create_trial(
+                state=TrialState.RUNNING,
+                params=self._sampler.params(trial.settings),
+                distributions=self._sampler.distributions(),
+                user_attrs=attributes,
+            )
+            self._study.add_trial(new)
+            return
+        # It is there already: from an attempt whose answer was lost, or from someone else.
+        if stored.user_attrs != attributes:
+            raise LockLostError(
+                f"another sweep has added to the study {self._study.study_name} meanwhile, so this "
+                "one stops: finished work is kept, and the same command goes on from there"
+            )
+
+    def _update(self, trial: Trial, error: str | None) -> None:
+        attributes: dict[str, object] = {"trial": trial.model_dump(mode="json")}
+        if trial.state != "open":
+            attributes["sweep"] = trial.sweep_id
+        if trial.card:
+            attributes["card"] = trial.card.model_dump(mode="json")
+        if error:
+            attributes["error"] = error
+        trial_id = self._id_of(trial)
+        with suppress(UpdateFinishedTrialError):  # by an attempt whose answer was lost
+            for name, value in attributes.items():
+                self._storage.set_trial_user_attr(trial_id, name, value)
+            if trial.card:
+                self._study.tell(trial.number, trial.card.validation_nmse_db)
+            elif trial.state == "failed":
+                self._study.tell(trial.number, state=TrialState.FAIL)
+            elif trial.state == "stopped":
+                self._study.tell(trial.number, state=TrialState.PRUNED)
+
+    def _id_of(self, trial: Trial) -> int:
+        return self._storage.get_trial_id_from_study_id_trial_number(self._study_id, trial.number)
 
 
 def _best_settings(studies: Sequence[optuna.Study]) -> list[Settings]:
-    """Of the latest study that has results."""
+    """Of the latest study that has results. Trials scored on the whole split come first."""
+
+    def rank(trial: Trial) -> tuple[float, float]:
+        return trial.card.validation_nmse_db if trial.card else inf, trial.nmse_db
+
     for study in reversed(studies):
         if trials := [trial for trial in trials_of(study, {}) if trial.has_result]:
-            trials.sort(key=lambda t: (t.card.validation_nmse_db if t.card else inf, t.nmse_db))
-            return [trial.settings for trial in trials[:_INHERITED]]
+            return [trial.settings for trial in sorted(trials, key=rank)[:_INHERITED]]
     return []
-
-
-def _distributions(family: str, space: Space) -> dict[str, BaseDistribution]:
-    distributions: dict[str, BaseDistribution] = {}
-    for name, part in space.ranges.items():
-        key = f"{family}.{name}"
-        if isinstance(part, Choice):
-            distributions[key] = CategoricalDistribution(part.options)
-        elif isinstance(part, IntRange):
-            distributions[key] = IntDistribution(part.low, part.high, log=part.log)
-        else:
-            distributions[key] = FloatDistribution(part.low, part.high, log=part.log)
-    return distributions

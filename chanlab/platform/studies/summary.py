@@ -2,18 +2,23 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import isclose
 
 import optuna
 from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
+from optuna.storages import BaseStorage
 from optuna.trial import create_trial
 
 from chanlab.platform.datasets import DatasetVersion
+from chanlab.platform.locks import with_database
 from chanlab.platform.studies.storage import open_storage, stored_studies, trials_of, unprefixed
 from chanlab.platform.trials import Trial
 from chanlab.platform.workspace import Workspace
 
 _FEWEST_FOR_IMPORTANCE = 8
+_EQUAL_WORK_TOLERANCE = 0.3  # first rungs of different sweeps compare if they differ by less
+_GOOD_SHARE = 0.25  # a setting is important if it tells this best share of trials from the rest
 
 
 @dataclass(frozen=True)
@@ -29,12 +34,17 @@ class Summary:
 def summarise(workspace: Workspace, dataset: DatasetVersion, names: Iterable[str]) -> list[Summary]:
     """One for each of the named families that has a study on this dataset version."""
     storage = open_storage(workspace)
-    summaries = []
-    for family in names:
-        for study in stored_studies(storage, dataset.reference, family)[-1:]:
-            trials = trials_of(study, {})
-            summaries.append(Summary(family, trials, *_importance(study, trials)))
-    return summaries
+    summaries = [with_database(partial(_summary, storage, dataset, family)) for family in names]
+    return [summary for summary in summaries if summary]
+
+
+def _summary(storage: BaseStorage, dataset: DatasetVersion, family: str) -> Summary | None:
+    studies = stored_studies(storage, dataset.reference, family)
+    if not studies:
+        return None
+    trials = trials_of(studies[-1], {})
+    importance, compared = _importance(studies[-1], trials)
+    return Summary(family, trials, importance, compared)
 
 
 def _importance(study: optuna.Study, trials: Sequence[Trial]) -> tuple[dict[str, float], int]:
@@ -46,7 +56,7 @@ def _importance(study: optuna.Study, trials: Sequence[Trial]) -> tuple[dict[str,
         scores = {
             number: rung.nmse_db
             for number, rung in first_rungs.items()
-            if isclose(rung.seconds, seconds, rel_tol=0.3)
+            if isclose(rung.seconds, seconds, rel_tol=_EQUAL_WORK_TOLERANCE)
         }
     copy = optuna.create_study()
     for stored in study.get_trials(deepcopy=False):
@@ -57,5 +67,5 @@ def _importance(study: optuna.Study, trials: Sequence[Trial]) -> tuple[dict[str,
             )
     if len(copy.trials) < _FEWEST_FOR_IMPORTANCE or len(set(scores.values())) < 2:
         return {}, 0
-    evaluator = PedAnovaImportanceEvaluator(target_quantile=0.25)
+    evaluator = PedAnovaImportanceEvaluator(target_quantile=_GOOD_SHARE)
     return unprefixed(get_param_importances(copy, evaluator=evaluator)), len(copy.trials)
