@@ -22,6 +22,7 @@ from chanlab.errors import ChanlabError
 from chanlab.platform.datasets import DatasetVersion
 from chanlab.platform.files import Files, in_folder, pack_errors, read_folder, unpack_errors
 from chanlab.platform.services import LOOPBACK, Service, run_service
+from chanlab.platform.tracking.relocation import relocate
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.measures import Errors
 
@@ -39,6 +40,7 @@ class Tracker:
         self.uri = workspace.mlflow_url or workspace.database_url("mlflow")
         if not workspace.mlflow_url:
             workspace.create_database("mlflow", _connect)
+            relocate(workspace)
         self.client = _connect(self.uri)
 
     def start_run(
