@@ -14,11 +14,11 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST
 
 import chanlab
-from chanlab.api import estimate, problems
+from chanlab.api import browse, estimate, problems
 from chanlab.api.metrics import Metrics
-from chanlab.api.queries import ESTIMATE_PARAMETERS, ModelQuery, parse_estimate_query
+from chanlab.api.queries import ESTIMATE_PARAMETERS, EstimateQuery, ModelQuery, parse_estimate_query
 from chanlab.api.recorder import Recorder
-from chanlab.api.store import ModelStore, UnavailableError
+from chanlab.api.store import ModelStore, NotLoadedError, UnavailableError
 from chanlab.errors import ChanlabError
 from chanlab.pipelines.listings import list_scenarios
 from chanlab.platform.cards import Model
@@ -29,9 +29,12 @@ from chanlab.platform.workspace import Workspace
 
 
 def create_app(workspace: Workspace) -> FastAPI:
-    store, datasets = ModelStore(Registry(workspace)), Datasets(workspace)
+    """The API of a workspace. Its background threads run for the application's lifespan."""
+    registry = Registry(workspace)
+    store = ModelStore(registry)
+    datasets = Datasets(workspace)
     threads = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="estimate")
-    places = asyncio.Semaphore(workspace.api_queue)
+    queue_places = asyncio.Semaphore(workspace.api_queue)
     metrics = Metrics()
     recorder = Recorder(Spool(workspace), workspace.capture_share, metrics.registry)
 
@@ -46,15 +49,27 @@ def create_app(workspace: Workspace) -> FastAPI:
         summary="The best channel estimator for each scenario.",
         version=chanlab.__version__,
         lifespan=lifespan,
+        # FastAPI's own pages load their scripts from another host.
+        docs_url=None,
         redoc_url=None,
     )
     problems.install(app)
-    guard = (
-        [Depends(_bearer(workspace.api_token.get_secret_value()))] if workspace.api_token else []
-    )
-    routes = APIRouter(dependencies=guard, responses=problems.DOCUMENTED)
+    token_checks = []
+    if workspace.api_token:
+        token_checks.append(Depends(_bearer(workspace.api_token.get_secret_value())))
+    guarded = APIRouter(dependencies=token_checks, responses=problems.DOCUMENTED)
 
-    @routes.post(
+    async def answer_in_a_thread(query: EstimateQuery, body: bytes, media: str) -> estimate.Answer:
+        loop = asyncio.get_running_loop()
+        while True:
+            try:
+                return await loop.run_in_executor(
+                    threads, estimate.answer, store, query, body, media
+                )
+            except NotLoadedError as missing:  # so a slow MLflow holds up none of those threads
+                await store.load(missing.model)
+
+    @guarded.post(
         "/estimate",
         openapi_extra={"parameters": ESTIMATE_PARAMETERS, "requestBody": estimate.REQUEST_BODY},
         responses={200: estimate.REPLY},
@@ -65,38 +80,48 @@ def create_app(workspace: Workspace) -> FastAPI:
         started = time.perf_counter()
         with metrics.refused.count_exceptions(ChanlabError):
             query = parse_estimate_query(request.scope["query_string"])
-            if places.locked():
+            if queue_places.locked():
                 raise UnavailableError(f"{workspace.api_queue} requests are waiting: try again")
-            async with places:
+            async with queue_places:
                 body = await estimate.read_body(request)
                 declared = request.headers.get("content-type", "")
-                answer = await asyncio.get_running_loop().run_in_executor(
-                    threads, estimate.answer, store, query, body, declared
-                )
+                answer = await answer_in_a_thread(query, body, declared)
         metrics.count(answer.model, time.perf_counter() - started, answer.warnings, answer.fit)
         recorder.offer(answer.model.scenario, answer.observation)
         return answer.reply
 
-    @routes.get("/models/best", summary="The champion, or the best model within constraints")
+    @guarded.get("/models/best", summary="The champion, or the best model within constraints")
     async def get_best(query: Annotated[ModelQuery, Query()]) -> Model:
         return query.choose(store)
 
-    @routes.get("/models", summary="Every registered version")
+    @guarded.get("/models", summary="Every registered version")
     async def get_models(scenario: str | None = None) -> list[Model]:
         names = store.scenarios() if scenario is None else [scenario]
         return [model for name in names for model in store.models(name)]
 
-    @routes.get("/scenarios", summary="The presets and the scenarios of datasets")
+    @guarded.get("/scenarios", summary="The presets and the scenarios of datasets")
     def get_scenarios() -> list[dict[str, Any]]:
         return list_scenarios(datasets)
 
-    @routes.get("/datasets", summary="Every dataset version")
+    @guarded.get("/datasets", summary="Every dataset version")
     def get_datasets() -> list[dict[str, Any]]:
         return [version.summary() for version in datasets.versions()]
 
-    @routes.get("/metrics", summary="Prometheus metrics", response_class=Response)
+    @guarded.get("/metrics", summary="Prometheus metrics", response_class=Response)
     async def get_metrics() -> Response:
         return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
+
+    @guarded.get("/", include_in_schema=False)
+    def get_home_page() -> Response:
+        return browse.home_page(store, registry)
+
+    @guarded.get("/reports/{scenario}", include_in_schema=False)
+    def get_report(scenario: str) -> Response:
+        return browse.report_page(store, registry, scenario)
+
+    @app.get("/docs", include_in_schema=False)
+    def get_docs() -> Response:
+        return browse.docs_page(app.openapi())
 
     @app.get("/health", summary="Whether the process answers")
     async def get_health() -> dict[str, str]:
@@ -106,13 +131,15 @@ def create_app(workspace: Workspace) -> FastAPI:
     async def get_ready() -> dict[str, Any]:
         if store.problems and not store.scenarios():
             raise UnavailableError("no model could be loaded; the server's log says why")
-        return {"status": "stale" if store.problems else "ok", "champions": len(store.scenarios())}
+        champions = sum(not model.foreign_champion for model in store.leaders())
+        return {"status": "stale" if store.is_stale() else "ok", "champions": champions}
 
-    app.include_router(routes)
+    app.include_router(guarded)
     return app
 
 
 def _bearer(token: str) -> Callable[..., Coroutine[Any, Any, None]]:
+    """A dependency that refuses requests without the token."""
     scheme = HTTPBearer(auto_error=False)
 
     async def check(given: Annotated[HTTPAuthorizationCredentials | None, Depends(scheme)]) -> None:

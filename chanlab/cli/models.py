@@ -8,11 +8,13 @@ import typer
 
 from chanlab.cli.options import ScenarioName, scenario_name
 from chanlab.cli.output import AsJson, print_json, print_table
-from chanlab.errors import InputError
+from chanlab.errors import InputError, NotFoundError
 
 if TYPE_CHECKING:
     from chanlab.platform.cards import Model
     from chanlab.platform.registry import Registry
+
+_LONGEST_REASON = 1000  # characters
 
 
 def leaderboard(
@@ -32,11 +34,13 @@ def leaderboard(
         show_leaderboard(models, as_json, everything)
         return
     from chanlab.pipelines import leaderboard as board
-    from chanlab.platform.datasets import Datasets
 
     ranked = board.leaderboard(models, everything)
-    dataset = Datasets(registry.tracker.workspace).find(ranked[0].dataset)
-    print(board.as_csv(ranked, dataset.scenario.description), end="")
+    try:
+        description = registry.dataset_of(ranked[0]).scenario.description
+    except NotFoundError:  # a colleague's data
+        description = ""
+    print(board.as_csv(ranked, description), end="")
 
 
 def report(
@@ -63,7 +67,7 @@ def promote(
 
     registry = open_registry()
     model = Wanted(version=version).choose(registry.swept_models(scenario_name(scenario)))
-    why = f"promoted by hand: {reason[:1000]}" if reason else "promoted by hand"
+    why = f"promoted by hand: {reason[:_LONGEST_REASON]}" if reason else "promoted by hand"
     _show_champion(registry.promote(model, why, by_hand=True), as_json)
 
 
@@ -73,6 +77,7 @@ def rollback(scenario: ScenarioName, as_json: AsJson = False) -> None:
 
 
 def open_registry() -> "Registry":
+    """The registry of the workspace that the environment names."""
     from chanlab.platform.registry import Registry
     from chanlab.platform.workspace import Workspace
 
@@ -80,7 +85,9 @@ def open_registry() -> "Registry":
 
 
 def show_leaderboard(models: Sequence["Model"], as_json: bool, everything: bool = False) -> None:
+    """Print each family's best and the champion, or with `everything` all comparable versions."""
     from chanlab.pipelines import leaderboard as board
+    from chanlab.platform.cards import foreign_champion_note
 
     ranked = board.leaderboard(models, everything)
     if as_json:
@@ -89,7 +96,7 @@ def show_leaderboard(models: Sequence["Model"], as_json: bool, everything: bool 
     gap = f"to {ranked[0].limit_kind or 'limit'}"
     rows = [
         (
-            model.family + (" *" if model.champion else " (withdrawn)" if model.withdrawn else ""),
+            _family_cell(model),
             model.version,
             board.score_cell(model),
             board.interval_cell(model),
@@ -107,9 +114,21 @@ def show_leaderboard(models: Sequence["Model"], as_json: bool, everything: bool 
         print(note)
     if ranked[0].limit_kind == "reference":
         print("The reference is told each channel's statistics; here that is no strict limit.")
-    for model in ranked:
-        if model.champion:
-            _show_champion(model, as_json=False)
+    champion = next((model for model in ranked if model.champion), None)
+    if champion:
+        _show_champion(champion, as_json=False)
+    elif ranked[0].foreign_champion:
+        print(f"No champion is served: {foreign_champion_note(ranked[0])}.")
+    else:
+        print("No version is the champion, so the best that is not withdrawn is served.")
+
+
+def _family_cell(model: "Model") -> str:
+    if model.champion:
+        return f"{model.family} *"
+    if model.withdrawn:
+        return f"{model.family} (withdrawn)"
+    return model.family
 
 
 def _show_champion(model: "Model", as_json: bool) -> None:

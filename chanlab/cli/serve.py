@@ -5,15 +5,19 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from chanlab.cli.models import open_registry
 from chanlab.errors import InputError
 
+if TYPE_CHECKING:
+    from chanlab.platform.registry import Registry
+
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free port.")]
 
+# The example that `up` prints.
 _SHORT_SWEEP = ("sweep", "demo", "--families", "graphnet", "--time", "1m")
 
 
@@ -57,12 +61,10 @@ def up(port: Port = 8000, mlflow_port: Port = 5000, ray_port: Port = 8265) -> No
     from chanlab.platform.services import LOOPBACK, free_port
     from chanlab.platform.workspace import Workspace
 
-    ports = [
-        free_port(port, "--port"),
-        free_port(mlflow_port, "--mlflow-port"),
-        free_port(ray_port, "--ray-port"),
-    ]
-    if len(set(ports)) < len(ports):
+    port = free_port(port, "--port")
+    mlflow_port = free_port(mlflow_port, "--mlflow-port")
+    ray_port = free_port(ray_port, "--ray-port")
+    if len({port, mlflow_port, ray_port}) < 3:
         raise InputError("--port, --mlflow-port and --ray-port must differ")
     workspace = Workspace()
     if workspace.mlflow_url or workspace.ray_address:
@@ -71,11 +73,10 @@ def up(port: Port = 8000, mlflow_port: Port = 5000, ray_port: Port = 8265) -> No
             "CHANLAB_RAY_ADDRESS, or run `chanlab serve` beside the team's"
         )
     with suppress(KeyboardInterrupt), ExitStack() as stack:
-        head = stack.enter_context(cluster.run_head(workspace, ports[2]))
-        from chanlab.platform.tracking import Tracker  # slow, so while Ray starts
-
-        ui = stack.enter_context(Tracker(workspace).run_ui(ports[1]))
-        api = stack.enter_context(run_api(workspace, LOOPBACK, ports[0]))
+        head = stack.enter_context(cluster.run_head(workspace, ray_port))
+        registry = open_registry()  # slow to import, so while Ray starts
+        ui = stack.enter_context(registry.tracker.run_ui(mlflow_port))
+        api = stack.enter_context(run_api(workspace, LOOPBACK, port))
         ui.wait_for("/health")
         cluster.wait_for_head(workspace, head)
         job = [sys.executable, "-m", "chanlab", *_SHORT_SWEEP]
@@ -83,6 +84,7 @@ def up(port: Port = 8000, mlflow_port: Port = 5000, ray_port: Port = 8265) -> No
             _api_line(api.url),
             f"MLflow:  {ui.url}",
             f"Ray:     {head.url}",
+            *_links_to_runs(registry),
             "\nSubmit a sweep from another terminal:\n",
             cluster.submit_command(workspace, head, job),
             "\nCtrl-C ends all three.",
@@ -96,7 +98,16 @@ def _api_line(url: str) -> str:
     return f"API:     {url} (try it at {url}/docs)"
 
 
+def _links_to_runs(registry: "Registry") -> list[str]:
+    tracker = registry.tracker
+    links = [f"  {name}: {tracker.runs_link(name)}" for name in sorted(registry.stamps())]
+    if not links:
+        return [f"\nEach sweep's runs will appear at {tracker.ui().experiments()}"]
+    return ["\nEach scenario's runs in MLflow:", *links]
+
+
 def _watch(*checks: Callable[[], None]) -> None:
+    """Return only by an exception: Ctrl-C, or that of a check whose service has stopped."""
     while True:
         for check in checks:
             check()

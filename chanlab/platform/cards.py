@@ -1,5 +1,7 @@
 """What is known about a fitted model, and how one is chosen from several."""
 
+import hashlib
+import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import inf
@@ -10,13 +12,39 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from chanlab.errors import InputError, NotFoundError, suggest
 from chanlab.estimators.space import Value
+from chanlab.platform.catalog import DatasetVersion
+from chanlab.radio.scenario import AnyScenario
 
 # A model joins the front only if it is this much faster than the last, which timing noise is not.
 _FRONT_STEP = 0.8
+# The fields of a card that MLflow also has as metrics.
+_METRICS = (
+    "nmse_db",
+    "validation_nmse_db",
+    "gap_to_limit_db",
+    "gain_over_front_end_db",
+    "latency_ms",
+    "latency_p99_ms",
+    "parameters",
+    "scored_every",
+)
+
+
+def scenario_digest(scenario: AnyScenario) -> str:
+    """A digest of how a dataset's channels are observed: the pilots, the SNR grid and the rest."""
+    fields = scenario.model_dump(
+        mode="json", exclude={"name", "description"}, exclude_defaults=True
+    )
+    return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def metrics_by_snr(name: str, snr_db: Iterable[float], values: Iterable[float]) -> dict[str, float]:
+    """A curve over SNR as metrics, named like `nmse_db_at_snr/10`."""
+    return {f"{name}_at_snr/{snr:g}": value for snr, value in zip(snr_db, values, strict=True)}
 
 
 class Card(BaseModel):
-    """Stored as JSON with each finished trial and each registered version."""
+    """A fitted model's scores and cost, stored as JSON with its trial and its version."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -25,7 +53,10 @@ class Card(BaseModel):
     settings: dict[str, Value]
     run_id: str
     dataset: str = Field(description="The dataset version that it was scored on, NAME@VERSION.")
-    dataset_digest: str
+    dataset_digest: str = Field(description="Of that dataset version's channels.")
+    scenario_digest: str | None = Field(
+        default=None, description="Of its scenario. Null for models of release 0.1.0."
+    )
     nmse_db: float = Field(description="The score on test data: mean NMSE over the SNR grid.")
     nmse_interval_db: list[float] = Field(
         min_length=2, max_length=2, description="The score's 95% interval."
@@ -48,6 +79,11 @@ class Card(BaseModel):
     scored_every: int = Field(
         default=1, description="Scores are of every n-th trajectory; 1 is the whole split."
     )
+    sampling_margin_db: float = Field(
+        default=0.0,
+        description="If it was scored on a sample, how much worse the score on all validation "
+        "data may be, at 95%.",
+    )
     score_kind: Literal["truth", "blind"] = Field(
         default="truth", description="A blind score is from noisy captures, with no true channel."
     )
@@ -57,10 +93,40 @@ class Card(BaseModel):
         "ranks models, and the upper end of its interval is a bound.",
     )
 
+    @property
+    def fingerprint(self) -> str:
+        """The same for a model that was fitted again and came out alike."""
+        outcome = f"{self.family} {self.dataset_digest} {self.validation_nmse_db:.4f}"
+        return hashlib.sha256(outcome.encode()).hexdigest()[:10]
+
+    def is_scored_on(self, dataset: DatasetVersion) -> bool:
+        """By digests, since two users of one MLflow may have different data of the same name."""
+        scenario = scenario_digest(dataset.scenario)
+        return self._has_data(dataset.reference, dataset.digest, scenario)
+
+    def compares_with(self, other: "Card") -> bool:
+        """Whether both were scored on the same channels, observed in the same way."""
+        return self._has_data(other.dataset, other.dataset_digest, other.scenario_digest)
+
     def validation_at(self, snr_db: float | None) -> float:
+        """The validation NMSE in dB at an SNR, or for None the mean over the SNR grid."""
         if snr_db is None:
             return self.validation_nmse_db
         return float(np.interp(snr_db, self.snr_db, self.validation_nmse_by_snr_db))
+
+    def assured_at(self, snr_db: float | None) -> float:
+        """As `validation_at`, but a score from a sample counts as the worst that it may mean."""
+        return self.validation_at(snr_db) + self.sampling_margin_db
+
+    def metrics(self) -> dict[str, float]:
+        """The figures that MLflow shows for its run and its logged model."""
+        headline = self.model_dump(include=set(_METRICS), exclude_none=True)
+        return headline | metrics_by_snr("nmse_db", self.snr_db, self.nmse_by_snr_db)
+
+    def _has_data(self, reference: str, digest: str, scenario: str | None) -> bool:
+        if self.scenario_digest is None or scenario is None:
+            return (self.dataset_digest, self.dataset) == (digest, reference)
+        return (self.dataset_digest, self.scenario_digest) == (digest, scenario)
 
 
 class Model(Card):
@@ -71,12 +137,16 @@ class Model(Card):
     champion: bool = False
     promotion: str | None = Field(default=None, description="Why it last became the champion.")
     withdrawn: bool = Field(default=False, description="Replaced by hand; sweeps pass it over.")
+    # The version that has the alias, if that is one that chanlab did not register.
+    foreign_champion: int | None = Field(default=None, exclude=True)
 
 
 CardT = TypeVar("CardT", bound=Card)
 
 
 class Timed(Protocol):
+    """A card, a trial or a measurement: whatever has a latency per slot."""
+
     @property
     def latency_ms(self) -> float: ...
 
@@ -114,11 +184,16 @@ class LatencyLimit:
 
 
 def best_first(cards: Iterable[CardT]) -> list[CardT]:
+    """In the order of their validation scores."""
     return sorted(cards, key=lambda card: card.validation_nmse_db)
 
 
 def best_of_each_family(cards: Iterable[CardT]) -> list[CardT]:
-    return best_first({card.family: card for card in reversed(best_first(cards))}.values())
+    """One card for each family, best first."""
+    best: dict[str, CardT] = {}
+    for card in best_first(cards):
+        best.setdefault(card.family, card)
+    return list(best.values())
 
 
 def front(cards: Iterable[CardT], step: float = _FRONT_STEP) -> list[CardT]:
@@ -131,9 +206,22 @@ def front(cards: Iterable[CardT], step: float = _FRONT_STEP) -> list[CardT]:
 
 
 def comparable(models: Sequence[Model]) -> list[Model]:
-    """The versions scored on the champion's dataset version; others' scores do not compare."""
+    """The versions scored on the champion's data, or without a champion on the newest version's."""
     reference = next((model for model in models if model.champion), models[-1])
-    return [model for model in models if model.dataset == reference.dataset]
+    return [model for model in models if model.compares_with(reference)]
+
+
+def leading(models: Sequence[Model]) -> Model:
+    """The champion, or if none of these versions is, the best that has not been withdrawn."""
+    return _champion_or_best(_unless_withdrawn(comparable(models)), snr_db=None)
+
+
+def foreign_champion_note(model: Model) -> str:
+    """Why a scenario's champion cannot be served, for a model that has `foreign_champion`."""
+    return (
+        f"the alias champion of {model.scenario} is on version {model.foreign_champion}, which "
+        "chanlab did not register and cannot run"
+    )
 
 
 @dataclass(frozen=True)
@@ -147,34 +235,62 @@ class Wanted:
     max_parameters: int | None = None
 
     def choose(self, models: Sequence[Model]) -> Model:
-        """From one scenario's versions; NotFoundError says which constraint nothing meets."""
-        scenario, left = models[0].scenario, self._named(models)
-        for cost, most in (
-            ("latency_ms", self.max_latency_ms),
-            ("parameters", self.max_parameters),
-        ):
-            least = min(getattr(model, cost) for model in left)
-            if most is not None and least > most:
-                raise NotFoundError(
-                    f"no model of {scenario} meets max_{cost}={most:g}; the least is {least:.4g}"
-                )
-            left = [model for model in left if most is None or getattr(model, cost) <= most]
-        if self.snr_db is None and (champion := next((m for m in left if m.champion), None)):
-            return champion
-        return min(left, key=lambda model: model.validation_at(self.snr_db))
+        """Choose from one scenario's versions.
 
-    def _named(self, models: Sequence[Model]) -> list[Model]:
-        """Those of the version and family asked for. Withdrawn ones, only if there is no other."""
-        scenario, family = models[0].scenario, self.family and self.family.lower()
+        Raises:
+            NotFoundError: names the constraint that nothing meets. Also raised if the answer might
+                be the champion, and that is a version that chanlab did not register.
+        """
+        if models[0].foreign_champion and self.version is None and self.family is None:
+            raise NotFoundError(
+                f"{foreign_champion_note(models[0])}: move the alias with `chanlab promote` or "
+                "`chanlab rollback`, or ask for a version or a family"
+            )
+        left = _unless_withdrawn(self._of_family(self._of_version(models)))
+        left = _within(left, "latency_ms", self.max_latency_ms)
+        left = _within(left, "parameters", self.max_parameters)
+        return _champion_or_best(left, self.snr_db)
+
+    def _of_version(self, models: Sequence[Model]) -> list[Model]:
         if self.version is None:
-            found = comparable(models)
-        elif not (found := [model for model in models if model.version == self.version]):
-            raise NotFoundError(f"{scenario} has no model of version {self.version}")
-        if named := [model for model in found if family in (None, model.family)]:
-            return [model for model in named if not model.withdrawn] or named
+            return comparable(models)
+        if found := [model for model in models if model.version == self.version]:
+            return found
+        raise NotFoundError(f"{models[0].scenario} has no model of version {self.version}")
+
+    def _of_family(self, models: list[Model]) -> list[Model]:
+        if self.family is None:
+            return models
+        family = self.family.lower()
+        if found := [model for model in models if model.family == family]:
+            return found
+        scenario = models[0].scenario
         if self.version is not None:
             raise NotFoundError(
-                f"version {self.version} of {scenario} is {found[0].family}, not {self.family!r}"
+                f"version {self.version} of {scenario} is {models[0].family}, not {self.family!r}"
             )
-        hint = suggest(family or "", {model.family for model in found})
+        hint = suggest(family, {model.family for model in models})
         raise NotFoundError(f"{scenario} has no model of family {self.family!r}; {hint}")
+
+
+def _unless_withdrawn(models: list[Model]) -> list[Model]:
+    """Withdrawn versions are kept only if there is no other."""
+    return [model for model in models if not model.withdrawn] or models
+
+
+def _within(models: list[Model], cost: str, most: float | None) -> list[Model]:
+    if most is None:
+        return models
+    if within := [model for model in models if getattr(model, cost) <= most]:
+        return within
+    least = min(getattr(model, cost) for model in models)
+    raise NotFoundError(
+        f"no model of {models[0].scenario} meets max_{cost}={most:g}; the least is {least:.4g}"
+    )
+
+
+def _champion_or_best(models: list[Model], snr_db: float | None) -> Model:
+    champions = [model for model in models if model.champion]
+    if champions and snr_db is None:
+        return champions[0]
+    return min(models, key=lambda model: model.assured_at(snr_db))

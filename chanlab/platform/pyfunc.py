@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 
@@ -18,9 +18,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _Model:
+    """An estimator behind the methods that MLflow calls."""
+
     estimator: AnyEstimator
 
-    def predict(self, model_input: Any, params: Any = None) -> np.ndarray:
+    def predict(self, model_input: Any, params: object = None) -> np.ndarray:
         """Takes the observation, or a dict with the key `observation`.
 
         The dict may also have `noise_var`, `scs_khz`, `pilot_symbols` and `prg_size`.
@@ -30,8 +32,8 @@ class _Model:
         given = model_input if isinstance(model_input, Mapping) else {"observation": model_input}
         array = np.asarray(given["observation"])
         values = from_parts(array)
-        scs_khz = float(given["scs_khz"]) if "scs_khz" in given else None
-        prg_size = float(given["prg_size"]) if given.get("prg_size") is not None else None
+        scs_khz = _optional_number(given.get("scs_khz"))
+        prg_size = _optional_number(given.get("prg_size"))
         symbols = parse_pilot_symbols(given.get("pilot_symbols"))
         model = self.estimator
         layout = layout_of_values(model.scenario, values.shape, scs_khz, symbols, prg_size)
@@ -43,6 +45,10 @@ class _Model:
 
     def get_raw_model(self) -> AnyEstimator:
         return self.estimator
+
+
+def _optional_number(value: SupportsFloat | None) -> float | None:
+    return None if value is None else float(value)
 
 
 def _load_pyfunc(path: str) -> _Model:

@@ -1,10 +1,8 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
-from chanlab.pipelines.runner.finals import near_misses, settle_champion
-from chanlab.pipelines.runner.promotion import contest, judge
+from chanlab.pipelines.runner.finals import near_misses
+from chanlab.pipelines.runner.promotion import choose_champion, contest, judge
 from chanlab.platform.cards import LatencyLimit
 from chanlab.radio import Errors
 from tests.cards import model
@@ -51,10 +49,8 @@ def test_the_winner_keeps_the_title_in_a_rematch():
 
 def test_the_reason_names_a_better_model_that_is_too_slow():
     models, errors = field((1.0, 1.0), (0.5, 4.0))
-    registry = SimpleNamespace(promote=lambda winner, reason: (winner.version, reason))
-    assert settle_champion(
-        registry, SimpleNamespace(validation_errors=errors), None, models, LatencyLimit(2)
-    ) == (
+    winner, reason = choose_champion(models, LatencyLimit(2), errors)
+    assert (winner.version, reason) == (
         1,
         "the best within 2 ms; version 2 (f2) is 3.01 dB better on validation data, and takes 4 ms",
     )

@@ -1,5 +1,5 @@
 """One self-contained HTML page on a scenario's models."""
 
-from chanlab.pipelines.report.page import report
+from chanlab.pipelines.report.page import log_report, logged_report, report
 
-__all__ = ["report"]
+__all__ = ["log_report", "logged_report", "report"]

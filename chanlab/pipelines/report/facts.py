@@ -1,16 +1,19 @@
 """What a report shows, read from the stores."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from chanlab.estimators.base import AnyEstimator
 from chanlab.pipelines.leaderboard import leaderboard
 from chanlab.pipelines.link.records import LinkPoint, latest_link
-from chanlab.platform.cards import Model, Wanted, comparable, front
+from chanlab.platform.cards import Model, comparable, front, leading
 from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.registry import Registry
 from chanlab.platform.studies import Summary, summarise
+from chanlab.platform.tracking import DeletedError, Tracker
 from chanlab.radio.arrays import Complex, Conditions, Real, to_db
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.distortion import Distortion
@@ -22,6 +25,8 @@ _FLAT_DB_PER_DB = 0.1
 
 @dataclass(frozen=True)
 class Trial:
+    """A trial as its MLflow run has it."""
+
     family: str
     validation_nmse_db: float | None  # None if it failed, or stopped on a rung
     latency_ms: float | None
@@ -39,10 +44,12 @@ class Example:
 
 @dataclass(frozen=True)
 class Facts:
+    """Everything that the page and its plots show."""
+
     dataset: DatasetVersion
-    champion: Model
-    board: list[Model]
-    front: list[Model]
+    champion: Model  # or the best model, while no version is the champion
+    board: list[Model]  # the leaderboard
+    front: list[Model]  # the accuracy-latency front
     errors: dict[int, Errors]  # on the test split, by version
     limit: Errors | None
     conditions: Conditions  # of the test split
@@ -55,57 +62,80 @@ class Facts:
     link: list[LinkPoint]
 
     def label(self, model: Model) -> str:
-        twice = sum(other.family == model.family for other in self.board) > 1
-        return f"{model.family} v{model.version}" if twice else model.family
+        """A model's name in a legend: its family, and its version if that is not enough."""
+        shares_family = sum(other.family == model.family for other in self.board) > 1
+        return f"{model.family} v{model.version}" if shares_family else model.family
 
 
 def gather(registry: Registry, scenario: str) -> Facts:
-    models, tracker = comparable(registry.swept_models(scenario)), registry.tracker
-    champion, board = Wanted().choose(models), leaderboard(models)
-    datasets = Datasets(tracker.workspace)
-    dataset = datasets.find(champion.dataset)
-    test = datasets.open(dataset).split(dataset.scenario, "test")
+    """Read what there is on the champion's dataset version. This changes nothing in MLflow."""
+    tracker = registry.tracker
+    models = comparable(registry.swept_models(scenario))
+    champion = leading(models)
+    dataset = registry.dataset_of(champion)
+    test = Datasets(tracker.workspace).open(dataset).split(dataset.scenario, "test")
 
-    def runs(kind: str) -> list[Any]:
-        # A kill can leave a run that was created and never given its parameters.
-        found = tracker.runs(dataset.name, kind, dataset=dataset.reference)
-        return [run for run in reversed(found) if run.data.params]
+    errors = {}
+    for model in leaderboard(models):
+        with suppress(DeletedError):  # a version that has lost both its run and its files
+            errors[model.version] = registry.errors(model, "test")
+    board = [model for model in leaderboard(models) if model.version in errors]
 
-    snr_db = dataset.scenario.snr_db[len(dataset.scenario.snr_db) // 2]
-    batch = next(test.take(slice(1)).at_snr(snr_db))
-    estimate = registry.load(champion).estimate(batch.observation).channel
-    # The grid; or, where there is one symbol, the antennas against the subcarriers.
-    axes = batch.observation.layout.channel_axes
-    shown = sorted(np.argsort([size > 1 for size in estimate.shape], kind="stable")[-2:])
-    cut = tuple(slice(None) if axis in shown else -1 for axis in range(estimate.ndim))
-    truth = batch.truth if batch.labelled is None else np.where(batch.labelled, batch.truth, np.nan)
-    versions = {None, *(model.version for model in models)}
     link = latest_link(tracker, dataset.name) or []
-    commands = sorted(runs("sweep") + runs("train"), key=lambda run: run.info.start_time)
+    versions = {None, *(model.version for model in models)}
+    if any(point.version not in versions for point in link):
+        link = []  # it is of other data's models, or of deleted ones
     return Facts(
         dataset=dataset,
         champion=champion,
         board=board,
         front=front(models),
-        errors={model.version: tracker.read_errors(model.run_id, "test") for model in board},
+        errors=errors,
         limit=tracker.limit(dataset),
         conditions=test.conditions,
         distortion=test.distortion(),
         captured_snr_db=None if test.has_truth else _captured_snr_db(test),
-        example=Example(snr_db, tuple(axes[a] for a in shown), truth[cut], estimate[cut]),
-        trials=[
-            Trial(
-                run.data.params["family"],
-                run.data.metrics.get("validation_nmse_db"),
-                run.data.metrics.get("latency_ms"),
-            )
-            for run in runs("trial")
-        ],
+        example=_example(registry.load(champion), test),
+        trials=_trials(tracker, dataset),
         studies=summarise(tracker.workspace, dataset, dict.fromkeys(m.family for m in board)),
-        commands=[run.data.params["command"] for run in commands],
-        # A link of another dataset version's models does not belong beside these.
-        link=link if all(point.version in versions for point in link) else [],
+        commands=_commands(tracker, dataset),
+        link=link,
     )
+
+
+def _trials(tracker: Tracker, dataset: DatasetVersion) -> list[Trial]:
+    return [
+        Trial(
+            run.data.params["family"],
+            run.data.metrics.get("validation_nmse_db"),
+            run.data.metrics.get("latency_ms"),
+        )
+        for run in reversed(tracker.runs(dataset.name, "trial", dataset=dataset))
+        if run.data.params  # a kill can leave a run that was never given its parameters
+    ]
+
+
+def _commands(tracker: Tracker, dataset: DatasetVersion) -> list[str]:
+    runs = tracker.runs(dataset.name, "sweep", dataset=dataset)
+    runs += tracker.runs(dataset.name, "train", dataset=dataset)
+    runs.sort(key=lambda run: run.info.start_time)
+    return [run.data.params["command"] for run in runs if run.data.params]
+
+
+def _example(estimator: AnyEstimator, test: ChannelSet[Any]) -> Example:
+    snr_grid_db = test.scenario.snr_db
+    snr_db = snr_grid_db[len(snr_grid_db) // 2]
+    batch = next(test.take(slice(1)).at_snr(snr_db))
+    estimate = estimator.estimate(batch.observation).channel
+    truth = batch.truth
+    if batch.labelled is not None:
+        truth = np.where(batch.labelled, truth, np.nan)
+    # The last two axes that are longer than one: the grid, or with one symbol the antennas
+    # against the subcarriers.
+    shown = sorted(np.argsort([size > 1 for size in estimate.shape], kind="stable")[-2:])
+    cut = tuple(slice(None) if axis in shown else -1 for axis in range(estimate.ndim))
+    names = batch.observation.layout.channel_axes
+    return Example(snr_db, tuple(names[axis] for axis in shown), truth[cut], estimate[cut])
 
 
 def _captured_snr_db(captures: ChannelSet) -> Real:
@@ -117,6 +147,7 @@ def _captured_snr_db(captures: ChannelSet) -> Real:
 
 
 def is_flat(model: Model) -> bool:
+    """Whether the model's error hardly falls from the lowest SNR to the highest."""
     span_db = model.snr_db[-1] - model.snr_db[0]
     gain_db = model.nmse_by_snr_db[0] - model.nmse_by_snr_db[-1]
     return span_db > 0 and gain_db < _FLAT_DB_PER_DB * span_db

@@ -1,18 +1,30 @@
-"""Fill the page's template."""
+"""The report as a page, and its copy in each sweep's run."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import yaml
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
+from chanlab.errors import NotFoundError
 from chanlab.pipelines import leaderboard
 from chanlab.pipelines.report.facts import gather, is_flat
 from chanlab.pipelines.report.figures import plots
+from chanlab.platform.cards import leading
+from chanlab.platform.faults import explain
 from chanlab.platform.registry import Registry
+from chanlab.platform.tracking import DeletedError
+
+_FILE = "report.html"  # in a sweep's run
 
 
 def report(registry: Registry, scenario: str) -> str:
-    """The page as text. It has no scripts and loads nothing."""
+    """The page as text. It has no scripts and loads nothing.
+
+    Raises:
+        NotFoundError: if the scenario has no models, or the workspace lacks the champion's data.
+    """
     facts = gather(registry, scenario)
     templates = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
@@ -37,3 +49,23 @@ def report(registry: Registry, scenario: str) -> str:
         blind_notes=leaderboard.blind_notes(facts.board),
         plots=list(plots(facts)),
     )
+
+
+def log_report(registry: Registry, scenario: str, run_id: str, say: Callable[[str], None]) -> None:
+    """Store the report in a sweep's run. A failure is only told to `say`: the sweep is done."""
+    try:
+        page = report(registry, scenario)
+        registry.tracker.log_files(run_id, {_FILE: page.encode()})
+    except Exception as error:
+        say(f"This sweep has no report: {explain(error) or repr(error)}")
+
+
+def logged_report(registry: Registry, scenario: str) -> bytes:
+    """The report of the latest sweep that has one. Raises NotFoundError if none has."""
+    # A sweep of captured requests has an experiment of its own, named after their dataset.
+    models = registry.swept_models(scenario)
+    experiment = leading(models).dataset.partition("@")[0]
+    for run in registry.tracker.runs(experiment, "sweep", "FINISHED"):
+        with suppress(DeletedError, KeyError):
+            return registry.tracker.read_files(run.info.run_id, "")[_FILE]
+    raise NotFoundError(f"no sweep of {scenario} has left a report: run `chanlab report`")

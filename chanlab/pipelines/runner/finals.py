@@ -1,14 +1,15 @@
 """After the fits: time the finalists in turns, register them and settle the champion."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import takewhile
 from math import inf
 
 from chanlab.errors import ChanlabError
 from chanlab.estimators.base import Budget
-from chanlab.pipelines.runner.promotion import contest
-from chanlab.pipelines.runner.records import Records
+from chanlab.pipelines.runner.promotion import choose_champion
 from chanlab.pipelines.runner.runner import Runner
 from chanlab.pipelines.trial import Job, time_models
 from chanlab.platform.cards import (
@@ -17,52 +18,71 @@ from chanlab.platform.cards import (
     Model,
     best_first,
     best_of_each_family,
+    foreign_champion_note,
     front,
+    leading,
 )
-from chanlab.platform.files import unpack_estimator
+from chanlab.platform.datasets import DatasetVersion
+from chanlab.platform.files import Files, unpack_estimator
 from chanlab.platform.locks import shared_lock
-from chanlab.platform.registry import Registry
+from chanlab.platform.registry import ChangedError, Registry
+from chanlab.platform.standings import Standings
+from chanlab.platform.tracking import DeletedError
 
 # Times the latency limit, from which other settings or a quieter host may still bring a model in.
 WITHIN_REACH = 3.0
+# Under a latency limit, so many more models are timed: those just past it, and those within it.
 _NEAR_MISSES = 6
-_RUNNERS_UP = 5
+_BEST_WITHIN_LIMIT = 6
 _TIMING_SECONDS = 0.1  # for each finalist
 _TIMING_SECONDS_WITH_LIMIT = 0.3
+# The finals start again when a user deletes or promotes something in their midst.
+_ATTEMPTS = 10
+
+Say = Callable[[str], None]
 
 
-def rescore_champion(
-    registry: Registry, runner: Runner, seconds: float, say: Callable[[str], None]
-) -> Model | None:
-    """The champion as a version scored on this dataset; None if there is none that can be."""
-    records = runner.records
-    dataset = records.dataset
-    name = dataset.competes_in
-    champion = next((model for model in registry.models(name) if model.champion), None)
-    if champion is None or champion.dataset == dataset.reference:
+def rescore_champion(registry: Registry, runner: Runner, seconds: float, say: Say) -> Model | None:
+    """The champion as a version scored on the runner's dataset; None if there can be none.
+
+    Args:
+        seconds: for scoring, if the champion was scored on other data so far.
+    """
+    dataset = runner.records.dataset
+    standings = registry.note_decisions(dataset.competes_in)
+    champion = standings.champion
+    if champion is None or champion.is_scored_on(dataset):
         return champion
-    files = registry.files(champion)
     try:
+        files = registry.files(champion)
         estimator = unpack_estimator(files)
     except ChanlabError as error:
         say(f"The champion cannot be scored on {dataset.reference}: {error}")
         return None
-    # It served the captured requests, whichever layouts it was fitted on.
     same_layouts = estimator.scenario.training_layouts == dataset.scenario.training_layouts
+    # It served the captured requests, whichever layouts it was fitted on.
     if not (same_layouts or dataset.is_capture):
         return None
+
     params = {"family": champion.family, "weights_of_version": champion.version}
-    run_id = records.start("champion scored again", params)
+    run_id = runner.records.start("champion scored again", params)
     job = Job(type(estimator), champion.settings, Budget(), files, scoring_seconds=seconds)
     runner.start(run_id, job)
-    while (result := runner.wait()) is None:
-        pass
-    records.tracker.end_run(run_id, "FINISHED" if result.card else "FAILED", result.error)
+    result = None
+    while result is None:
+        result = runner.wait()
+    registry.tracker.end_run(run_id, "FINISHED" if result.card else "FAILED", result.error)
     if result.card is None:
         say(f"The champion cannot be scored on {dataset.reference}: {result.error}")
         return None
     reason = f"the weights of version {champion.version}, scored again on {dataset.reference}"
-    return registry.promote(registry.register(name, result.card, files), reason)
+    with (
+        shared_lock(registry.tracker.workspace, f"finals-{dataset.competes_in}"),
+        suppress(DeletedError, ChangedError),  # a user has stepped in, and that stands
+    ):
+        rescored = registry.register(dataset.competes_in, result.card, files)
+        return registry.replace_champion(standings, rescored, reason, same_weights=True)
+    return None
 
 
 def hold_finals(
@@ -71,63 +91,158 @@ def hold_finals(
     cards: Sequence[Card],
     limit: LatencyLimit,
     register_all: bool = False,
+    say: Say = lambda message: None,
 ) -> Model:
-    """Register each family's best and the front, or all of `cards`. Returns the champion."""
-    dataset = runner.records.dataset
-    with shared_lock(registry.tracker.workspace, f"finals-{dataset.competes_in}"):
-        models = [m for m in registry.models(dataset.competes_in) if m.dataset == dataset.reference]
-        registered = {model.run_id for model in models}
-        new = [card for card in cards if card.run_id not in registered]
-        kept = new if register_all else []
-        models = _register(registry, runner, [*models, *new], kept, limit)
-        champion = next((model for model in models if model.champion), None)
-        return settle_champion(registry, runner.records, champion, models, limit)
+    """Register each family's best and the front, or all of `cards`, and settle the champion.
+
+    Returns:
+        The champion. If the alias is on a version that chanlab did not register, the best model.
+
+    Raises:
+        ChanlabError: if there is no model, or none within the latency limit.
+    """
+    finals = _Finals(registry, runner, limit, say)
+    with shared_lock(registry.tracker.workspace, f"finals-{finals.scenario}"):
+        for _ in range(_ATTEMPTS - 1):
+            with suppress(DeletedError, ChangedError):
+                return finals.hold(cards, register_all)
+        return finals.hold(cards, register_all)
 
 
-def _register(
-    registry: Registry,
-    runner: Runner,
-    field: Sequence[Card],
-    kept: Sequence[Card],
-    limit: LatencyLimit,
-) -> list[Model]:
-    """Returns all versions on this dataset, the finalists with their new latencies."""
-    champions = [card for card in field if isinstance(card, Model) and card.champion]
-    wanted = [*champions, *kept, *_finalists(field, limit)]
+@dataclass(frozen=True)
+class _Finals:
+    registry: Registry
+    runner: Runner
+    limit: LatencyLimit
+    say: Say
+
+    @property
+    def dataset(self) -> DatasetVersion:
+        return self.runner.records.dataset
+
+    @property
+    def scenario(self) -> str:
+        return self.dataset.competes_in
+
+    def hold(self, cards: Sequence[Card], register_all: bool) -> Model:
+        """Safe to repeat: what an earlier attempt has registered is not registered again."""
+        standings = self.registry.note_decisions(self.scenario)
+        versions = self._on_this_dataset(standings)
+        registered = {model.run_id for model in versions}
+        new = self.registry.candidates(self.dataset, cards)
+        new = [card for card in new if card.run_id not in registered]
+        if not register_all:
+            new = [card for card in new if card.fingerprint not in standings.decisions.withdrawn]
+        required = new if register_all else []
+
+        entrants, files, lost = self._fetch_entrants([*versions, *new], required)
+        self._register(self._timed(entrants, files), files, required)
+
+        standings = self.registry.note_decisions(self.scenario)
+        models = [model for model in self._on_this_dataset(standings) if model.run_id not in lost]
+        if not models and not cards:
+            raise ChanlabError("no trial has a result, so there is nothing to register")
+        if not models:
+            raise ChanlabError(
+                "every model was deleted in MLflow, so there is nothing to register: run the "
+                "command again with --fresh"
+            )
+        return self._settle_champion(standings, models)
+
+    def _on_this_dataset(self, standings: Standings) -> list[Model]:
+        return [model for model in standings.models if model.is_scored_on(self.dataset)]
+
+    def _fetch_entrants(
+        self, cards: Sequence[Card], required: Sequence[Card]
+    ) -> tuple[list[Card], dict[str, Files], set[str]]:
+        """The cards to time, their files by run, and the runs of those that have lost their files.
+
+        Where files are lost, the next best model takes the place.
+        """
+        files: dict[str, Files] = {}
+        lost: set[str] = set()
+        while True:
+            left = [card for card in cards if card.run_id not in lost]
+            entrants = _entrants(left, required, self.limit)
+            to_fetch = [card for card in entrants if card.run_id not in files]
+            if not to_fetch:
+                return entrants, files, lost
+            for card in to_fetch:
+                try:
+                    files[card.run_id] = self._files(card)
+                except DeletedError:
+                    lost.add(card.run_id)
+
+    def _files(self, card: Card) -> Files:
+        if isinstance(card, Model):
+            return self.registry.files(card)
+        return self.runner.records.estimator_files(card.run_id)
+
+    def _timed(self, cards: Sequence[Card], files: dict[str, Files]) -> list[Card]:
+        """The cards with the latencies that they have on one host, with no trial running."""
+        seconds = _TIMING_SECONDS if self.limit.max_ms == inf else _TIMING_SECONDS_WITH_LIMIT
+        models = [files[card.run_id] for card in cards]
+        task = self.runner.cluster.submit(time_models, self.runner.data, models, seconds)
+        return [
+            card.model_copy(update=asdict(latency))
+            for card, latency in zip(cards, task.result(), strict=True)
+            if latency is not None  # None if its family is no longer installed
+        ]
+
+    def _register(
+        self, timed: Sequence[Card], files: dict[str, Files], required: Sequence[Card]
+    ) -> None:
+        chosen = {card.run_id for card in [*required, *_finalists(timed, self.limit)]}
+        for card in timed:
+            latencies = card.model_dump(include={"latency_ms", "latency_p99_ms"})
+            self.registry.tracker.log_metrics(card.run_id, latencies)
+            if isinstance(card, Model):
+                self.registry.update_latency(card)
+            elif card.run_id in chosen:
+                self.registry.register(self.scenario, card, files[card.run_id])
+
+    def _settle_champion(self, standings: Standings, models: list[Model]) -> Model:
+        """`models` are those of `standings` that can become the champion."""
+        if models[0].foreign_champion:
+            self.say(f"Nothing is promoted, since {foreign_champion_note(models[0])}.")
+            return leading(models)
+        champion = standings.champion
+        score_to_beat_db = standings.decisions.score_to_beat_db
+        chosen_by_hand = score_to_beat_db is not None
+        if champion and chosen_by_hand and not champion.is_scored_on(self.dataset):
+            self._say_that_it_stays(champion, leading(models))
+            return champion
+
+        errors = partial(self.registry.errors, split="validation")
+        winner, reason = choose_champion(models, self.limit, errors, score_to_beat_db)
+        if reason is not None:
+            return self.registry.replace_champion(standings, winner, reason)
+        best = best_first(model for model in models if not model.withdrawn)[0]
+        if chosen_by_hand and not best.champion:
+            self._say_that_it_stays(winner, best)
+        return winner
+
+    def _say_that_it_stays(self, champion: Model, best: Model) -> None:
+        self.say(
+            f"Version {champion.version} was chosen by hand, and stays the champion. To take the "
+            f"best {best.family} model: chanlab promote {best.scenario} {best.version}"
+        )
+
+
+def _entrants(cards: Sequence[Card], required: Sequence[Card], limit: LatencyLimit) -> list[Card]:
+    """Those of `cards` that are timed, each once."""
+    wanted = [card for card in cards if isinstance(card, Model) and card.champion]
+    wanted += [card for card in cards if card in required]
+    wanted += _finalists(cards, limit)
     if limit.max_ms < inf:
         # Parallel trials disturb each other's timing, so the limit may cut elsewhere than it seems.
-        within = best_first(card for card in field if limit.allows(card))
-        wanted += near_misses(field, limit) + within[: 1 + _RUNNERS_UP]
-    entered = list({card.run_id: card for card in wanted}.values())
-    files = {}
-    for card in entered:
-        if isinstance(card, Model):
-            files[card.run_id] = registry.files(card)
-        else:
-            files[card.run_id] = runner.records.estimator_files(card.run_id)
-
-    seconds = _TIMING_SECONDS if limit.max_ms == inf else _TIMING_SECONDS_WITH_LIMIT
-    task = runner.cluster.submit(time_models, runner.data, list(files.values()), seconds)
-    timed = []
-    for card, latency in zip(entered, task.result(), strict=True):
-        if latency:
-            timed.append(card.model_copy(update=asdict(latency)))
-
-    chosen = {card.run_id for card in [*kept, *_finalists(timed, limit)]}
-    models = {card.run_id: card for card in field if isinstance(card, Model)}
-    for card in timed:
-        latencies = card.model_dump(include={"latency_ms", "latency_p99_ms"})
-        registry.tracker.log_metrics(card.run_id, latencies)
-        if isinstance(card, Model):
-            registry.update_latency(card)
-            models[card.run_id] = card
-        elif card.run_id in chosen:
-            name = runner.records.dataset.competes_in
-            models[card.run_id] = registry.register(name, card, files[card.run_id])
-    return list(models.values())
+        within = best_first(card for card in cards if limit.allows(card))
+        wanted += near_misses(cards, limit) + within[:_BEST_WITHIN_LIMIT]
+    return list({card.run_id: card for card in wanted}.values())
 
 
 def _finalists(cards: Sequence[Card], limit: LatencyLimit) -> list[Card]:
+    """Each family's best, each family's best within the latency limit, and the front."""
     within = best_of_each_family(card for card in cards if limit.allows(card))
     return best_of_each_family(cards) + within + front(cards)
 
@@ -137,42 +252,3 @@ def near_misses(cards: Sequence[Card], limit: LatencyLimit) -> list[Card]:
     better = takewhile(lambda card: not limit.allows(card), best_first(cards))
     near = [card for card in better if limit.allows(card, WITHIN_REACH)]
     return front(near, step=1)[-_NEAR_MISSES:]
-
-
-def settle_champion(
-    registry: Registry,
-    records: Records,
-    champion: Model | None,
-    models: Sequence[Model],
-    limit: LatencyLimit,
-) -> Model:
-    if not models:
-        raise ChanlabError("every trial failed, so there is nothing to register")
-    standing = best_first(model for model in models if not model.withdrawn)
-    eligible = [model for model in standing if limit.allows(model)]
-    if not eligible:
-        fastest = min(map(limit.of, models))
-        raise ChanlabError(
-            f"no model meets --max-latency-ms {limit.max_ms:g}: the fastest takes "
-            f"{fastest:.3g} ms. The models are registered and the champion is unchanged"
-        )
-    # A sample may be easier than the split, so a model that was scored on one has to win a pairing.
-    holder = min(eligible, key=lambda model: model.scored_every)
-    best = standing[0]
-    if champion and limit.allows(champion):
-        holder = champion
-        reason = None
-    elif champion:
-        reason = f"the best within {limit}, which version {champion.version} is not"
-    elif limit.allows(best):
-        reason = "the best on validation data, with no earlier champion to compare with"
-    else:
-        reason = (
-            f"the best within {limit}; version {best.version} ({best.family}) is "
-            f"{holder.validation_nmse_db - best.validation_nmse_db:.2f} dB better on validation "
-            f"data, and takes {limit.of(best):.3g} ms"
-        )
-    winner, reason = contest(holder, reason, eligible, records.validation_errors)
-    if champion and winner.version == champion.version:
-        return champion
-    return registry.promote(winner, reason or "")

@@ -1,5 +1,11 @@
-"""Everything that speaks to MLflow."""
+"""Everything that speaks to MLflow.
 
-from chanlab.platform.tracking.tracker import Status, Tracker, all_pages, code_version
+`connection` makes the calls, `experiments` and `tracker` keep the runs, `logged_models` and `wheel`
+make a model that plain MLflow can serve, and `ui` runs the web pages and links to them.
+"""
 
-__all__ = ["Status", "Tracker", "all_pages", "code_version"]
+from chanlab.platform.tracking.connection import DeletedError, all_pages
+from chanlab.platform.tracking.provenance import code_version
+from chanlab.platform.tracking.tracker import Status, Tracker
+
+__all__ = ["DeletedError", "Status", "Tracker", "all_pages", "code_version"]

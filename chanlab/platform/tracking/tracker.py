@@ -1,47 +1,50 @@
-"""MLflow: runs, their metrics and files, logged models and the UI."""
+"""MLflow's runs, with their parameters, metrics and files."""
 
-import logging
-import subprocess
-import sys
+import json
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import cache, partial
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
-import mlflow
-from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput, Metric, Param, Run
-from mlflow.exceptions import MlflowException
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run
+from mlflow.store.artifact.artifact_repo import ArtifactRepository
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
-import chanlab
-from chanlab.errors import ChanlabError
+from chanlab.platform.cards import scenario_digest
 from chanlab.platform.datasets import DatasetVersion
-from chanlab.platform.files import Files, in_folder, pack_errors, read_folder, unpack_errors
-from chanlab.platform.services import LOOPBACK, Service, run_service
-from chanlab.platform.tracking.relocation import relocate
+from chanlab.platform.files import Files, in_folder, pack_errors, unpack_errors
+from chanlab.platform.services import Service
+from chanlab.platform.tracking.connection import Connection, DeletedError
+from chanlab.platform.tracking.experiments import ensure_experiment, find_experiment
+from chanlab.platform.tracking.provenance import code_version
+from chanlab.platform.tracking.ui import Ui, find_ui, run_ui
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.measures import Errors
 
 Status = Literal["FINISHED", "FAILED", "KILLED"]
 
-logging.getLogger("mlflow").setLevel(logging.ERROR)
-logging.getLogger("alembic").setLevel(logging.ERROR)
+_NOTE = "mlflow.note.content"  # the tag that the UI shows as a run's description
+_LONGEST_NOTE = 5000  # characters
 
 
 class Tracker:
-    """One experiment per scenario. Nothing here touches MLflow's global state."""
+    """The runs of a workspace, in one experiment for each scenario.
+
+    Users may delete a run at any time, and it then stays deleted. What is written to such a run is
+    dropped, it has no files, and reading one of them raises `DeletedError`.
+    """
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
-        self.uri = workspace.mlflow_url or workspace.database_url("mlflow")
-        if not workspace.mlflow_url:
-            workspace.create_database("mlflow", _connect)
-            relocate(workspace)
-        self.client = _connect(self.uri)
+        self.connection = Connection(workspace)
+        self.uri = self.connection.uri
+        self.client = self.connection.client
+        self._call = self.connection.call
+
+    # A run's life.
 
     def start_run(
         self,
@@ -49,74 +52,40 @@ class Tracker:
         name: str,
         *,
         kind: str,
-        params: Mapping[str, Any],
+        params: Mapping[str, object],
         dataset: DatasetVersion | None = None,
         parent: str | None = None,
     ) -> str:
+        """Start a run and return its id.
+
+        Args:
+            kind: what `runs` finds it by, such as "sweep" or "trial".
+            dataset: is recorded as the run's input.
+            parent: the id of the run under which the UI shows it.
+        """
         tags = {"chanlab.kind": kind, "chanlab.code_version": code_version()}
         if parent:
             tags["mlflow.parentRunId"] = parent
         if dataset:
             tags["chanlab.dataset"] = dataset.reference
+            tags["chanlab.scenario_digest"] = scenario_digest(dataset.scenario)
             tags["score_kind"] = "truth" if dataset.scenario.has_truth else "blind"
-        run = self.client.create_run(self._experiment(experiment), tags=tags, run_name=name)
-        run_id: str = run.info.run_id
-        self.client.log_batch(run_id, params=[Param(k, str(v)) for k, v in params.items()])
-        if dataset:
-            source = f'{{"tags": {{"chanlab.dataset": "{dataset.reference}"}}}}'
-            entity = Dataset(dataset.reference, dataset.digest, "code", source)
-            context = InputTag("mlflow.data.context", "training")
-            self.client.log_inputs(run_id, [DatasetInput(entity, [context])])
+        try:
+            run_id = self._create_run(experiment, name, tags)
+        except DeletedError:  # the experiment, just now
+            run_id = self._create_run(experiment, name, tags)
+        with suppress(DeletedError):
+            if dataset:
+                self._call(self.client.log_inputs, run_id, [_as_input(dataset)])
+            as_text = [Param(key, str(value)) for key, value in params.items()]
+            self._call(self.client.log_batch, run_id, params=as_text)
         return run_id
 
-    def log_metrics(self, run_id: str, metrics: Mapping[str, float | None]) -> None:
-        self.log_points(run_id, ((k, 0, v) for k, v in metrics.items() if v is not None))
-
-    def log_points(self, run_id: str, points: Iterable[tuple[str, int, float]]) -> None:
-        """Add to curves. Each point is a metric's name, a step and a value."""
-        now = int(time.time() * 1000)
-        if metrics := [Metric(name, float(value), now, step) for name, step, value in points]:
-            self.client.log_batch(run_id, metrics)
-
-    def set_tag(self, run_id: str, name: str, value: str) -> None:
-        self.client.set_tag(run_id, f"chanlab.{name}", value)
-
-    def log_files(self, run_id: str, files: Files, folder: str | None = None) -> None:
-        with in_folder(files) as local:
-            self.client.log_artifacts(run_id, str(local), folder)
-
-    def read_files(self, run_id: str, folder: str) -> dict[str, bytes]:
-        return self.download(f"{self.client.get_run(run_id).info.artifact_uri}/{folder}")
-
-    def has_files(self, run_id: str, folder: str) -> bool:
-        return bool(self._artifacts(run_id).list_artifacts(folder))
-
-    def delete_files(self, run_id: str, folder: str) -> None:
-        artifacts = self._artifacts(run_id)
-        if artifacts.list_artifacts(folder):
-            artifacts.delete_artifacts(folder)
-
-    def log_errors(self, run_id: str, by_split: Mapping[str, Errors]) -> None:
-        files = {f"{split}.npz": pack_errors(errors) for split, errors in by_split.items()}
-        self.log_files(run_id, files, "errors")
-
-    def read_errors(self, run_id: str, split: str) -> Errors:
-        return unpack_errors(self.read_files(run_id, "errors")[f"{split}.npz"])
-
-    def download(self, uri: str) -> dict[str, bytes]:
-        with tempfile.TemporaryDirectory() as scratch:
-            try:
-                local = mlflow.artifacts.download_artifacts(
-                    uri, dst_path=scratch, tracking_uri=self.uri
-                )
-            except (MlflowException, OSError) as error:
-                raise ChanlabError(f"cannot read {uri} from MLflow: {error}") from None
-            return read_folder(Path(local))
-
     def end_run(self, run_id: str, status: Status = "FINISHED", note: str | None = None) -> None:
-        if note:
-            self.client.set_tag(run_id, "mlflow.note.content", note[:5000])
-        self.client.set_terminated(run_id, status)
+        with suppress(DeletedError):
+            if note:
+                self._call(self.client.set_tag, run_id, _NOTE, note[:_LONGEST_NOTE])
+            self._call(self.client.set_terminated, run_id, status)
 
     @contextmanager
     def ending(self, run_id: str) -> Iterator[str]:
@@ -124,104 +93,217 @@ class Tracker:
         try:
             yield run_id
         except Exception as error:
-            self.end_run(run_id, "FAILED", str(error))
+            self._end_after_error(run_id, "FAILED", str(error))
             raise
         except BaseException:
-            self.end_run(run_id, "KILLED")
+            self._end_after_error(run_id, "KILLED", None)
             raise
         self.end_run(run_id)
 
     def reopen_run(self, run_id: str, note: str = "Interrupted and resumed.") -> None:
-        self.client.set_tag(run_id, "mlflow.note.content", note)
-        self.client.update_run(run_id, "RUNNING")
+        with suppress(DeletedError):
+            self._call(self.client.set_tag, run_id, _NOTE, note)
+            self._call(self.client.update_run, run_id, "RUNNING")
+
+    # Metrics and tags.
+
+    def log_metrics(self, run_id: str, metrics: Mapping[str, float | None]) -> None:
+        """Log single values. Those that are None are left out."""
+        points = [(name, 0, value) for name, value in metrics.items() if value is not None]
+        self.log_points(run_id, points)
+
+    def log_points(self, run_id: str, points: Iterable[tuple[str, int, float]]) -> None:
+        """Add to curves. Each point is a metric's name, a step and a value."""
+        # MLflow stores a point once if it is sent again with the same time.
+        now_ms = int(time.time() * 1000)
+        metrics = [Metric(name, float(value), now_ms, step) for name, step, value in points]
+        with suppress(DeletedError):
+            self._call(self.client.log_batch, run_id, metrics)
+
+    def set_tag(self, run_id: str, name: str, value: str) -> None:
+        """Set the run's tag `chanlab.NAME`."""
+        with suppress(DeletedError):
+            self._call(self.client.set_tag, run_id, f"chanlab.{name}", value)
+
+    # Files.
+
+    def log_files(self, run_id: str, files: Files, folder: str | None = None) -> None:
+        with in_folder(files) as local, self._unless_deleted(run_id):
+            self._call(self._artifacts(run_id).log_artifacts, str(local), folder)
+
+    def read_files(self, run_id: str, folder: str) -> dict[str, bytes]:
+        """The files in one of a run's folders, by name. Raises DeletedError if there are none."""
+        return self._read(self._artifacts(run_id), folder)
+
+    def download(self, uri: str, folder: str = "") -> dict[str, bytes]:
+        """As `read_files`, below the place where a run or a logged model has its files."""
+        return self._read(get_artifact_repository(uri, self.uri), folder)
+
+    def has_files(self, run_id: str, folder: str) -> bool:
+        with self._unless_deleted(run_id):
+            return bool(self._call(self._artifacts(run_id).list_artifacts, folder))
+        return False
+
+    def delete_files(self, run_id: str, folder: str) -> None:
+        def delete(artifacts: ArtifactRepository) -> None:
+            if artifacts.list_artifacts(folder):
+                artifacts.delete_artifacts(folder)
+
+        with self._unless_deleted(run_id):
+            self._call(delete, self._artifacts(run_id))
+
+    def log_errors(self, run_id: str, by_split: Mapping[str, Errors]) -> None:
+        """Store a model's error on each trajectory, which paired comparisons need."""
+        files = {f"{split}.npz": pack_errors(errors) for split, errors in by_split.items()}
+        self.log_files(run_id, files, "errors")
+
+    def read_errors(self, run_id: str, split: str) -> Errors:
+        """Raises DeletedError if the run does not have them."""
+        content = self.read_files(run_id, "errors").get(f"{split}.npz")
+        if content is None:
+            raise DeletedError(f"the run {run_id} has lost its errors on the {split} split")
+        return unpack_errors(content)
+
+    # Finding runs. None of these finds a deleted one, or changes anything.
 
     def runs(
-        self, experiment: str, kind: str, status: str | None = None, dataset: str | None = None
+        self,
+        experiment: str,
+        kind: str,
+        status: str | None = None,
+        dataset: DatasetVersion | str | None = None,
     ) -> list[Run]:
-        """The runs of one kind, newest first. `dataset` is NAME@VERSION."""
+        """The runs of one kind, newest first.
+
+        Args:
+            dataset: keeps the runs on this version. NAME@VERSION also keeps those on a colleague's
+                other data of that name.
+        """
         wanted = {
             "tags.`chanlab.kind`": kind,
             "attributes.status": status,
-            "tags.`chanlab.dataset`": dataset,
+            "tags.`chanlab.dataset`": (
+                dataset.reference if isinstance(dataset, DatasetVersion) else dataset
+            ),
         }
-        text = " and ".join(f"{key} = '{value}'" for key, value in wanted.items() if value)
-        search = partial(self.client.search_runs, [self._experiment(experiment)], text)
-        return list(all_pages(search))
+        conditions = [f"{key} = '{value}'" for key, value in wanted.items() if value]
+        found = self.search(experiment, " and ".join(conditions))
+        if isinstance(dataset, DatasetVersion):
+            return [run for run in found if _has_input(run, dataset)]
+        return found
+
+    def search(self, experiment: str, conditions: str = "") -> list[Run]:
+        """The runs that meet a filter in MLflow's syntax, newest first."""
+        experiment_id = find_experiment(self.connection, experiment)
+        if experiment_id is None:
+            return []
+        return self.connection.search(self.client.search_runs, [experiment_id], conditions)
+
+    def kept_runs(self, experiment: str) -> set[str]:
+        """The ids of the experiment's runs that nobody has deleted."""
+        return {run.info.run_id for run in self.search(experiment)}
+
+    def is_kept(self, run_id: str) -> bool:
+        """Whether this MLflow has the run, and nobody has deleted it."""
+        try:
+            self.kept_run(run_id)
+        except DeletedError:
+            return False
+        return True
+
+    def kept_run(self, run_id: str) -> Run:
+        """Raises DeletedError if the run is deleted or unknown."""
+        run = self._call(self.client.get_run, run_id)
+        if run.info.lifecycle_stage != "active":
+            raise DeletedError(f"the run {run.info.run_name!r} was deleted in MLflow")
+        return run
 
     def limit(self, dataset: DatasetVersion) -> Errors | None:
         """The limit's errors on the test split, if a sweep has computed them."""
-        for run in self.runs(dataset.name, "limit", "FINISHED", dataset.reference):
-            return self.read_errors(run.info.run_id, "test")
+        for run in self.runs(dataset.name, "limit", "FINISHED", dataset):
+            with suppress(DeletedError):
+                return self.read_errors(run.info.run_id, "test")
         return None
 
-    def log_model(self, run_id: str, name: str, files: Files) -> tuple[str, str]:
-        """Log an estimator's files as a pyfunc model of the run; returns its id and location."""
-        experiment = self.client.get_run(run_id).info.experiment_id
-        logged = self.client.create_logged_model(experiment, name, source_run_id=run_id)
-        with in_folder(files) as estimator, tempfile.TemporaryDirectory() as scratch:
-            mlflow.pyfunc.save_model(
-                f"{scratch}/model",
-                loader_module="chanlab.platform.pyfunc",
-                data_path=str(estimator),
-                pip_requirements=[
-                    f"mlflow=={version('mlflow')}",
-                    f"chanlab>={chanlab.__version__}",
-                ],
-            )
-            self.client.log_model_artifacts(logged.model_id, f"{scratch}/model")
-        self.client.finalize_logged_model(logged.model_id, "READY")
-        self.client.log_outputs(run_id, [LoggedModelOutput(logged.model_id, step=0)])
-        return logged.model_id, logged.artifact_location
+    # The UI.
 
     def run_ui(self, port: int) -> AbstractContextManager[Service]:
-        command = [
-            *(sys.executable, "-m", "mlflow", "server", "--workers=1", "--no-serve-artifacts"),
-            f"--backend-store-uri={self.uri}",
-            f"--default-artifact-root={self.workspace.folder('artifacts').as_uri()}",
-            *(f"--host={LOOPBACK}", f"--port={port}"),
-        ]
-        # The job runners serve other MLflow products, and take 2 GB.
-        environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-        return run_service("MLflow", port, command, environment, self.workspace.folder("logs"))
+        """Run MLflow's web pages on loopback during the block."""
+        return run_ui(self.connection, port)
 
-    def _artifacts(self, run_id: str) -> Any:
-        return get_artifact_repository(self.client.get_run(run_id).info.artifact_uri, self.uri)
+    def ui(self) -> Ui:
+        """Where MLflow's web pages are, or would be."""
+        return find_ui(self.connection)
 
-    def _experiment(self, name: str) -> str:
-        with self.workspace.lock("mlflow"):
-            if found := self.client.get_experiment_by_name(name):
-                if found.lifecycle_stage != "active":
-                    self.client.restore_experiment(found.experiment_id)
-                return str(found.experiment_id)
-            # A server chooses the place itself, behind its artifact proxy.
-            local = not self.uri.startswith(("http://", "https://"))
-            location = self.workspace.folder("artifacts", name).as_uri() if local else None
-            # The tag makes the UI open on runs and models, not on its pages for language models.
-            tags = {"mlflow.experimentKind": "custom_model_development"}
-            return str(self.client.create_experiment(name, location, tags))
+    def experiment_id(self, experiment: str) -> str | None:
+        """None if the experiment is deleted, or was never made."""
+        return find_experiment(self.connection, experiment)
+
+    def runs_link(self, experiment: str) -> str:
+        """The UI's page of an experiment's runs, or its list of experiments if there is none."""
+        return self.ui().runs(self.experiment_id(experiment))
+
+    def where_to_browse(self, experiment: str, program: str = "chanlab") -> str:
+        """A line that ends with `runs_link`, and says how to start the UI if none is running."""
+        when = "" if self.ui().running else f", once `{program} up` is running"
+        return f"The runs in MLflow{when}: {self.runs_link(experiment)}"
+
+    def _create_run(self, experiment: str, name: str, tags: Mapping[str, str]) -> str:
+        experiment_id = ensure_experiment(self.connection, experiment)
+        request = uuid.uuid4().hex
+
+        def create() -> Run:
+            marked = {**tags, "chanlab.request": request}
+            return self.client.create_run(experiment_id, tags=marked, run_name=name)
+
+        def find() -> Run | None:
+            marked = f"tags.`chanlab.request` = '{request}'"
+            return next(iter(self.client.search_runs([experiment_id], marked)), None)
+
+        return str(self.connection.create_once(create, find).info.run_id)
+
+    def _end_after_error(self, run_id: str, status: Status, note: str | None) -> None:
+        # MLflow may be what failed, and the first error is the one to show. The next sweep ends
+        # a run that stays open.
+        with suppress(Exception):
+            self.end_run(run_id, status, note)
+
+    def _artifacts(self, run_id: str) -> ArtifactRepository:
+        return get_artifact_repository(self.kept_run(run_id).info.artifact_uri, self.uri)
+
+    @contextmanager
+    def _unless_deleted(self, run_id: str) -> Iterator[None]:
+        """Leave the block without an error if the run is deleted before it or during it."""
+        try:
+            yield
+        except DeletedError:
+            pass
+        except OSError:  # `mlflow gc` may have taken the folder away
+            if self.is_kept(run_id):
+                raise
+
+    def _read(self, artifacts: ArtifactRepository, folder: str) -> dict[str, bytes]:
+        def read() -> dict[str, bytes]:
+            paths = [item.path for item in artifacts.list_artifacts(folder) if not item.is_dir]
+            with tempfile.TemporaryDirectory() as scratch:
+                copies = [Path(artifacts.download_artifacts(path, scratch)) for path in paths]
+                return {copy.name: copy.read_bytes() for copy in copies}
+
+        with suppress(FileNotFoundError):
+            if files := self._call(read):
+                return files
+        raise DeletedError(f"MLflow has no files in {artifacts.artifact_uri}/{folder}")
 
 
-def all_pages(search: Callable[..., Any]) -> Iterator[Any]:
-    page = search()
-    yield from page
-    while page.token:
-        page = search(page_token=page.token)
-        yield from page
+def _as_input(dataset: DatasetVersion) -> DatasetInput:
+    source = json.dumps({"tags": {"chanlab.dataset": dataset.reference}})
+    entity = Dataset(dataset.reference, dataset.digest, "code", source)
+    return DatasetInput(entity, [InputTag("mlflow.data.context", "training")])
 
 
-def _connect(uri: str) -> mlflow.MlflowClient:
-    client = mlflow.MlflowClient(uri, uri)
-    client.search_registered_models(max_results=1)  # makes the tables, or finds the server down
-    return client
-
-
-@cache
-def code_version() -> str:
-    """The package's version, and the commit where it runs from a checkout."""
-    root = Path(chanlab.__file__).parent.parent
-    if (root / ".git").exists():
-        describe = ["git", "describe", "--always", "--dirty", "--abbrev=12", "--exclude=*"]
-        with suppress(OSError, subprocess.CalledProcessError):
-            commit = subprocess.run(describe, cwd=root, capture_output=True, text=True, check=True)
-            return f"{chanlab.__version__}+{commit.stdout.strip()}"
-    return chanlab.__version__
+def _has_input(run: Run, dataset: DatasetVersion) -> bool:
+    digests = {used.dataset.digest for used in run.inputs.dataset_inputs}
+    scenario = scenario_digest(dataset.scenario)
+    # Runs of release 0.1.0 have no such tag.
+    same_scenario = run.data.tags.get("chanlab.scenario_digest", scenario) == scenario
+    return dataset.digest in digests and bool(same_scenario)
