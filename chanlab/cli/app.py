@@ -6,6 +6,7 @@ import typer
 
 import chanlab
 from chanlab.cli import (
+    cleanup,
     data,
     demo,
     estimate,
@@ -65,3 +66,4 @@ app.command()(export.export)
 app.command()(reproduce.reproduce)
 app.add_typer(pilots.app, name="pilots")
 app.command()(serve.serve)
+app.command()(cleanup.gc)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from chanlab.cli import data_import
+from chanlab.cli import cleanup, data_import
 from chanlab.cli.data_output import print_version, show_shape
 from chanlab.cli.options import ScenarioName, duration, scenario_name
 from chanlab.cli.output import AsJson, print_json, print_table, progress_bar
@@ -173,6 +173,9 @@ def pull(
 ) -> None:
     """Fetch one version from a DVC remote, by default the latest, and register it."""
     print_version(_datasets().pull(dataset, remote, name), as_json)
+
+
+app.command()(cleanup.remove)
 
 
 def _datasets() -> "Datasets":

@@ -10,10 +10,11 @@ DIGEST = re.compile(r"[0-9a-f]{32}\.dir")
 Listing = dict[str, str]  # the MD5 of each file, by name
 
 _MD5 = partial(hashlib.md5, usedforsecurity=False)
-_ENTRY = re.compile(r"[0-9a-f]{32} \w[\w.-]*")
+_ENTRY = re.compile(r"[0-9a-f]{32} \w[\w.-]*")  # an MD5, and a name that is not a path
 
 
 def file_md5(path: Path) -> str | None:
+    """None if there is no such file."""
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, _MD5).hexdigest()
@@ -22,11 +23,12 @@ def file_md5(path: Path) -> str | None:
 
 
 def list_folder(folder: Path) -> Listing:
-    """Hidden files, which file managers leave behind, do not count."""
+    """The MD5 of each file. Hidden files, which file managers leave behind, do not count."""
     return {path.name: file_md5(path) or "" for path in sorted(folder.glob("[!.]*"))}
 
 
 def digest_of(listing: Listing) -> str:
+    """The digest that DVC gives a folder of these files."""
     entries = [{"md5": md5, "relpath": name} for name, md5 in sorted(listing.items())]
     return _MD5(json.dumps(entries).encode()).hexdigest() + ".dir"
 

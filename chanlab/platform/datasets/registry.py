@@ -1,7 +1,8 @@
-"""Register, find, open, check and share dataset versions."""
+"""Register, find, open, check, share and remove dataset versions."""
 
 import shutil
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cached_property
@@ -11,11 +12,10 @@ from typing import Any
 from chanlab.errors import ChanlabError, InputError, NotFoundError, suggest
 from chanlab.platform.catalog import Catalog, DatasetVersion
 from chanlab.platform.datasets import records
-from chanlab.platform.datasets.digests import digest_of, list_folder
+from chanlab.platform.datasets.digests import Listing, digest_of, list_folder
 from chanlab.platform.datasets.references import choose_version, parse_reference
 from chanlab.platform.datasets.staging import staging
-from chanlab.platform.datasets.store import Store, open_store, points_to, write_pointer
-from chanlab.platform.locks import shared_lock
+from chanlab.platform.datasets.store import Store, folder_of, open_store, points_to, versions_lock, write_pointer
 from chanlab.platform.shards import Shards, forget_maps
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.scenario import AnyScenario
@@ -25,7 +25,7 @@ _HIDDEN = shutil.ignore_patterns(".*")
 
 
 class Datasets:
-    """The datasets of a workspace."""
+    """The datasets of a workspace. Each is a name with numbered versions, which never change."""
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
@@ -34,10 +34,18 @@ class Datasets:
         """The versions of one dataset or of all, oldest first."""
         return self._catalog.versions(None if name is None else check_name(name))
 
+    def removed_versions(self, name: str | None = None) -> list[DatasetVersion]:
+        """The versions that were removed. Their numbers are never given to other data."""
+        return self._catalog.versions(None if name is None else check_name(name), removed=True)
+
     def find(self, reference: str) -> DatasetVersion:
-        """NAME@VERSION, or the latest version of NAME."""
+        """NAME@VERSION, or the latest version of NAME. Raises NotFoundError if there is none."""
         name, number = parse_reference(reference)
         versions = {version.version: version for version in self.versions(name)}
+        if number not in versions:
+            removed = [version.version for version in self.removed_versions(name)]
+            if number in removed:
+                raise NotFoundError(f"{name}@{number} has been removed")
         if not versions:
             known = {version.name for version in self.versions()}
             raise NotFoundError(f"there is no dataset {name!r}; {suggest(name, known)}")
@@ -69,18 +77,26 @@ class Datasets:
         origin: dict[str, Any],
         quality: dict[str, Any] | None = None,
     ) -> DatasetVersion:
-        """Make a staging folder the next version, unless it and its scenario equal the latest."""
+        """Make a staging folder the next version, unless it and its scenario equal the latest.
+
+        Args:
+            folder: from `staging`, with its shards and index written. It is moved away.
+            scenario: what the data is scored in. Its name is the dataset's.
+            origin: how the data was made, as JSON values.
+            quality: what the checks at import found, as JSON values.
+        """
         shards = Shards.open(folder)
-        with self._naming(scenario.name), open_store(self._workspace) as store:
+        with versions_lock(self._workspace, scenario.name), open_store(self._workspace) as store:
             if self._is_shared and not store.has_remote:
                 raise InputError("a shared catalog needs a shared store: set CHANLAB_DVC_REMOTE")
             digest = store.add(folder)
-            latest = self.versions(scenario.name)[-1:]
-            if latest and (latest[0].digest, latest[0].scenario) == (digest, scenario):
-                return latest[0]
+            kept = self.versions(scenario.name)
+            if kept and kept[-1].digest == digest and kept[-1].scenario == scenario:
+                return kept[-1]
+            taken = [version.version for version in kept + self.removed_versions(scenario.name)]
             version = DatasetVersion(
                 name=scenario.name,
-                version=latest[0].version + 1 if latest else 1,
+                version=max(taken, default=0) + 1,
                 digest=digest,
                 scenario=scenario,
                 origin=origin,
@@ -95,19 +111,27 @@ class Datasets:
             self._catalog.add(version)  # last, so that no row names files that are not there
         return version
 
+    @contextmanager
+    def removing(self, version: DatasetVersion) -> Iterator[None]:
+        """Mark a version as removed, unless the block raises. Its files stay until they are freed.
+
+        During the block no sweep or training can start on the dataset.
+        """
+        with versions_lock(self._workspace, version.name):
+            yield
+            self._catalog.set_removed(version, True)
+
     def verify(self, version: DatasetVersion) -> list[str]:
         """Read every byte of the checked-out and the cached copy, and say what is wrong."""
         folder = self._folder(version)
         with open_store(self._workspace) as store:
-            expected, lacking = store.listing(version.digest), store.lacking(version.digest)
+            expected = store.listing(version.digest)
+            lacking = store.lacking(version.digest)
             if expected is None and not folder.exists() and self._is_shared:
                 return []  # a colleague's version, which was never opened here
         faults = [f"{name} is changed or missing in the cache" for name in lacking]
-        if folder.exists() and digest_of(found := list_folder(folder)) != version.digest:
-            names = sorted({name for name, _ in found.items() ^ (expected or found).items()})
-            faults += [
-                f"{folder / name} is {'changed' if name in found else 'missing'}" for name in names
-            ] or [f"{folder} is changed"]
+        if folder.exists():
+            faults += _folder_faults(folder, version.digest, expected)
         return faults
 
     def repair(self, version: DatasetVersion) -> None:
@@ -138,19 +162,28 @@ class Datasets:
     def pull(
         self, reference: str, remote: str | None = None, name: str | None = None
     ) -> DatasetVersion:
-        """Register NAME@VERSION or the latest NAME of a remote. It keeps its version number."""
-        there, number = parse_reference(reference)
-        with self._naming(check_name(name or there)):
+        """Register NAME@VERSION or the latest NAME of a remote, under that name or another.
+
+        It keeps its version number. A version that was removed here comes back.
+
+        Raises:
+            InputError: if that number stands for other data here, or once did.
+        """
+        remote_name, number = parse_reference(reference)
+        with versions_lock(self._workspace, check_name(name or remote_name)):
             with open_store(self._workspace, remote) as store:
-                version = _renamed(records.find(store.remote(), there, number), name)
-                known = [v for v in self.versions(version.name) if v.version == version.version]
+                version = _renamed(records.find(store.remote(), remote_name, number), name)
+                ever_here = self.versions(version.name) + self.removed_versions(version.name)
+                known = next((old for old in ever_here if old.version == version.version), None)
                 if known:
-                    _check_same(known[0], version, "pull")
+                    _check_same(known, version, "pull")
                 self._check_out(store, version)
             if self._is_shared and remote:  # colleagues will look for it on the usual remote
                 with open_store(self._workspace) as store:
                     store.push(version.digest)
-            if not known:
+            if known:
+                self._catalog.set_removed(version, False)
+            else:
                 self._catalog.add(version)
         return version
 
@@ -162,11 +195,8 @@ class Datasets:
     def _is_shared(self) -> bool:
         return self._workspace.catalog_url is not None
 
-    def _naming(self, name: str) -> AbstractContextManager[None]:
-        return shared_lock(self._workspace, f"dataset-{name}")
-
     def _folder(self, version: DatasetVersion) -> Path:
-        return self._workspace.folder("datasets") / version.name / str(version.version)
+        return folder_of(self._workspace, version)
 
     def _is_checked_out(self, version: DatasetVersion) -> bool:
         # A worker's workspace may hold the same name and number from another catalog.
@@ -190,10 +220,27 @@ class Datasets:
         folder = self._folder(version)
         folder.parent.mkdir(exist_ok=True)
         if folder.exists():
-            folder.rename(staged.with_name("replaced"))  # at once, and it goes with the staging
+            # Renamed, which cannot stop half way. It is deleted with the staging folder.
+            folder.rename(staged.with_name("replaced"))
             forget_maps()
         write_pointer(folder, version.digest)
         staged.rename(folder)
+
+
+def _folder_faults(folder: Path, digest: str, expected: Listing | None) -> list[str]:
+    """A sentence for each file that differs. `expected` is None if the cache has lost the list."""
+    found = list_folder(folder)
+    if digest_of(found) == digest:
+        return []
+    if expected is None:
+        return [f"{folder} is changed"]
+    faults = []
+    for name in sorted(found.keys() | expected.keys()):
+        if name not in found:
+            faults.append(f"{folder / name} is missing")
+        elif found[name] != expected.get(name):
+            faults.append(f"{folder / name} is changed")
+    return faults
 
 
 def _renamed(version: DatasetVersion, name: str | None) -> DatasetVersion:
