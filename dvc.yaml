@@ -4,9 +4,13 @@ stages:
   generate:
     cmd: >-
       mkdir -p results &&
-      chanlab data generate ${scenario} ${data} --json > results/dataset.json
+      chanlab data generate "${scenario}" ${data} --json > results/dataset.json
     deps:
-      - chanlab/radio/presets
+      - chanlab/cli/data.py
+      - chanlab/cli/data_output.py
+      - chanlab/pipelines/generate.py
+      - chanlab/platform
+      - chanlab/radio
       - chanlab/simulators
     outs:
       - results/dataset.json:
@@ -17,8 +21,7 @@ stages:
       $(python -c "import json, sys; print('{name}@{version}'.format(**json.load(sys.stdin)))"
       < results/dataset.json)
     deps:
-      - chanlab/estimators
-      - chanlab/pipelines/sweep
+      - chanlab
       - results/dataset.json
     metrics:
       - results/metrics.json:

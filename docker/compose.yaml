@@ -1,12 +1,10 @@
-# A team's stack on one machine. docs/team.md says how to start it.
+# A team's stack on one machine. docs/install.md says how to start it.
 name: chanlab
 
+# The service `mlflow` builds the image, and the others use it. It is never pulled.
 x-image: &image
   image: chanlab
-  pull_policy: build
-  build:
-    context: ..
-    dockerfile: docker/Dockerfile
+  pull_policy: never
   init: true
   restart: unless-stopped
 
@@ -48,6 +46,13 @@ services:
 
   mlflow:
     <<: *image
+    pull_policy: build
+    build:
+      context: ..
+      dockerfile: docker/Dockerfile
+      args:
+        CHANLAB_COMMIT: ${CHANLAB_COMMIT:-}
+        TORCH_INDEX: ${TORCH_INDEX:-}
     command:
       - mlflow
       - server
@@ -56,7 +61,8 @@ services:
       - --workers=1
       - --backend-store-uri=postgresql+psycopg://chanlab@postgres/mlflow
       - --artifacts-destination=/srv/artifacts
-      - --allowed-hosts=mlflow:5000,localhost:5000,127.0.0.1:5000
+      # A browser names the port at its own end of an SSH tunnel, which may be any.
+      - --allowed-hosts=mlflow:5000,localhost:*,127.0.0.1:*
     environment:
       <<: *quiet
       MLFLOW_SERVER_ENABLE_JOB_EXECUTION: "false"

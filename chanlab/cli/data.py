@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from chanlab.platform.datasets import Datasets, DatasetVersion
 
 app = typer.Typer(
-    help="Generate, import, capture and share versioned datasets.", no_args_is_help=True
+    help="Generate, import, capture, share and remove versioned datasets.", no_args_is_help=True
 )
 
 Reference = Annotated[str, typer.Argument(metavar="NAME[@VERSION]", show_default=False)]
@@ -61,7 +61,7 @@ def capture(
     name: Annotated[str, typer.Option(help="Of the dataset; it may be the scenario's own.")],
     last: Annotated[
         float | None,
-        typer.Option(parser=duration, metavar="TIME", help="Only so long ago, as in 30m."),
+        typer.Option(parser=duration, metavar="TIME", help="Only the latest, as in 30m."),
     ] = None,
     layout: Annotated[int, typer.Option(min=0, help="0 is the commonest, 1 the next.")] = 0,
     as_json: AsJson = False,
@@ -104,10 +104,14 @@ def show(dataset: Reference, as_json: AsJson = False) -> None:
     ]
     if as_json:
         keys = {"version", "family", "nmse_db", "score_kind", "resolved", "champion", "run_id"}
-        print_json(version.summary() | {"models": [m.model_dump(include=keys) for m in models]})
+        described = [model.model_dump(include=keys) for model in models]
+        print_json(version.summary() | {"models": described})
         return
     print_version(version, as_json)
-    rows = [(m.version, m.family, score_cell(m), "yes" * m.champion, m.run_id) for m in models]
+    rows = []
+    for model in models:
+        champion = "yes" if model.champion else ""
+        rows.append((model.version, model.family, score_cell(model), champion, model.run_id))
     if rows:
         print_table(("model", "family", f"{score_heading(models[0])}, dB", "champion", "run"), rows)
 
@@ -121,15 +125,18 @@ def verify(
     as_json: AsJson = False,
 ) -> None:
     """Check every byte against the digest."""
-    datasets, results = _datasets(), []
+    datasets = _datasets()
+    results = []
     for version in datasets.select(dataset):
         faults = datasets.verify(version)
+        state = "damaged" if faults else "intact"
         if faults and repair:
             datasets.repair(version)
-        intact = not faults or (repair and not datasets.verify(version))
+            if not datasets.verify(version):
+                state = "repaired"
+        intact = state != "damaged"
         results.append({"dataset": version.reference, "intact": intact, "faults": faults})
         if not as_json:
-            state = "damaged" if not intact else "repaired" if faults else "intact"
             print("\n  ".join([f"{version.reference}: {state}", *faults]))
     if as_json:
         print_json(results)
@@ -189,8 +196,9 @@ def _print_versions(versions: "list[DatasetVersion]", as_json: bool) -> None:
     if as_json:
         print_json([version.summary() for version in versions])
         return
-    rows = [
-        (v.reference, show_shape(v.shape), v.origin.get("kind"), v.created.date(), v.digest)
-        for v in versions
-    ]
+    rows = []
+    for version in versions:
+        shape = show_shape(version.shape)
+        origin = version.origin.get("kind")
+        rows.append((version.reference, shape, origin, version.created.date(), version.digest))
     print_table(("dataset", "shape", "origin", "created", "digest"), rows)

@@ -1,4 +1,4 @@
-"""A dataset version, for reading."""
+"""How the commands print a dataset version."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -10,10 +10,12 @@ if TYPE_CHECKING:
 
 
 def show_shape(shape: Iterable[int]) -> str:
+    """As in "600 x 4 x 14"."""
     return " x ".join(map(str, shape))
 
 
 def print_version(version: "DatasetVersion", as_json: bool) -> None:
+    """Print its facts, and on standard error the warnings from its import."""
     if as_json:
         print_json(version.summary())
     else:
@@ -38,8 +40,9 @@ def _facts(version: "DatasetVersion") -> dict[str, str]:
         facts["pilots"] = (
             f"symbols {show_ranges(layout.pilot_symbols)}; subcarriers "
             f"{show_ranges(layout.pilot_subcarriers[0], most=6)}"
-            f"{'; scattered' if layout.scattered else ''}"
         )
+        if layout.scattered:
+            facts["pilots"] += "; scattered"
     facts["SNR, dB"] = ", ".join(f"{snr:g}" for snr in version.scenario.snr_db)
     if snr := version.quality.get("snr_db"):
         facts["SNR, dB"] = f"{snr['min']:.1f} to {snr['max']:.1f}, median {snr['median']:.1f}"

@@ -25,7 +25,7 @@ Nothing here names the dataset or its origin, so the same values always give the
 import json
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from math import prod
+from math import ceil, prod
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Literal
@@ -45,6 +45,8 @@ FORMAT_WITHOUT_TRUTH = 2
 SPLITS = ("train", "validation", "test")
 EXCLUDED = -1
 _SHARD_VALUES = 2**20
+_SNR_RANGE_DB = (-60, 100)  # a recording without noise would have an infinite SNR
+_SPLITS_OF_TEN = (0,) * 8 + (1, 2)  # indices into SPLITS
 Kind = Literal["channel", "pilots", "noisy"]
 
 
@@ -62,6 +64,7 @@ def canonical(values: Complex) -> Complex:
 
 
 def write_shard(folder: Path, index: int, values: Complex, kind: Kind = "channel") -> None:
+    """Store `shard_size` trajectories, [trajectory, ...]. Only the last shard may have fewer."""
     np.save(_shard_path(folder, kind, index), np.ascontiguousarray(values), allow_pickle=False)
 
 
@@ -79,19 +82,23 @@ def write_capture(folder: Path, capture: Capture) -> None:
 
 
 def recorded_snr_db(noise_var: Real, splits: Index) -> float:
-    """The one SNR of a recording. As everywhere, LS at the pilots scores minus this."""
-    return round(float(np.clip(-to_db(noise_var[splits != EXCLUDED].mean()), -60, 100)), 2) + 0.0
+    """A recording's SNR, from its mean noise variance. LS at the pilots has minus this NMSE."""
+    snr_db = -to_db(noise_var[splits != EXCLUDED].mean())
+    return round(float(np.clip(snr_db, *_SNR_RANGE_DB)), 2) + 0.0  # -0.0 becomes 0.0
 
 
 def split_8_1_1(count: int, seed: int) -> Index:
-    """Deal `count` trajectories, or groups of them, at random within every ten.
+    """An index into SPLITS for each of `count` trajectories, or groups of them.
+
+    Of every ten in a row, eight at random go to training, one to validation and one to test.
 
     When a dataset grows at its end the earlier ones keep their split, so a model fitted on the
     shorter version has seen nothing of the longer one's validation or test data.
     """
-    order = np.random.default_rng(seed).random((-(-count // 10), 10)).argsort(axis=1)
-    order[:1] = np.roll(np.arange(10), 3)  # three are enough for one in each split
-    return np.array([0] * 8 + [1, 2], np.int8)[order].ravel()[:count]
+    draws = np.random.default_rng(seed).random((ceil(count / 10), 10))
+    order = draws.argsort(axis=1)
+    order[:1] = np.roll(np.arange(10), 3)  # so that the first three fill all three splits
+    return np.array(_SPLITS_OF_TEN, np.int8)[order].ravel()[:count]
 
 
 def write_index(
@@ -123,6 +130,7 @@ class Shards:
 
     @classmethod
     def open(cls, folder: Path) -> "Shards":
+        """Raises ChanlabError if the folder is damaged or has a newer format."""
         try:
             index = json.loads((folder / "dataset.json").read_bytes())
         except (OSError, ValueError) as error:
@@ -145,15 +153,17 @@ class Shards:
 
     @property
     def splits(self) -> Index:
-        return np.load(self.folder / "splits.npy")
+        """An index into SPLITS, or EXCLUDED, for each trajectory."""
+        return _load(self.folder / "splits.npy")
 
     def split_sizes(self) -> dict[str, int]:
+        """The number of trajectories in each split."""
         splits = self.splits
         return {name: int((splits == label).sum()) for label, name in enumerate(SPLITS)}
 
     def split(self, scenario: AnyScenario, name: str) -> ChannelSet[Any]:
-        """One of SPLITS; or "all", which are seen as the test split is."""
-        conditions = np.asarray(np.load(self.folder / "conditions.npy", mmap_mode="r"))
+        """One of SPLITS, or "all". The test split and "all" are seen through the test layouts."""
+        conditions = _load(self.folder / "conditions.npy", "r")
         everything: ChannelSet[Any]
         if self.kind == "noisy":
             assert isinstance(scenario, Scenario)
@@ -161,19 +171,24 @@ class Shards:
         else:
             everything = ChannelSet.of(scenario, self, conditions)
             everything = replace(everything, recorded=self._recorded(everything.layouts[0]))
-        chosen = self.splits != EXCLUDED if name == "all" else self.splits == SPLITS.index(name)
-        part = everything.take(np.flatnonzero(chosen))
-        return part.through(scenario.test_layouts) if name in ("test", "all") else part
+        if name == "all":
+            rows = np.flatnonzero(self.splits != EXCLUDED)
+        else:
+            rows = np.flatnonzero(self.splits == SPLITS.index(name))
+        if name in ("test", "all"):
+            return everything.take(rows).through(scenario.test_layouts)
+        return everything.take(rows)
 
     def export(self, path: Path, dtype: str | None = None) -> None:
         """Write every trajectory, excluded ones too, into one .npy file, a shard at a time."""
-        shards = range(-(-len(self) // self.shard_size))
+        shards = range(ceil(len(self) / self.shard_size))
         dtypes = {_mapped(self.folder, self.kind, shard).dtype for shard in shards}
         widest = np.result_type(dtype or np.complex64, *dtypes)
         header = {"descr": widest.str, "fortran_order": False, "shape": self.shape}
         try:
             with TemporaryDirectory(prefix=".export-", dir=path.parent) as scratch:
-                with (unfinished := Path(scratch, "values")).open("wb") as file:
+                unfinished = Path(scratch, "values")
+                with unfinished.open("wb") as file:
                     np.lib.format.write_array_header_1_0(file, header)
                     for shard in shards:
                         values = self._on_grid(_mapped(self.folder, self.kind, shard))
@@ -187,6 +202,7 @@ class Shards:
         return _capture_in(self.folder)
 
     def _on_grid(self, stored: Complex) -> Complex:
+        """Noisy values at their places on the grid, with zeros between. Channels are unchanged."""
         if self.kind != "noisy":
             return stored
         grids = np.zeros((len(stored), *self.shape[1:]), stored.dtype)
@@ -194,6 +210,7 @@ class Shards:
         return grids
 
     def _recorded(self, layout: Any) -> Recorded | None:
+        """The recorded pilots, if there are any and they lie where this layout has its own."""
         mask = self.folder / "pilot_mask.npy"
         if not (mask.exists() and np.array_equal(np.load(mask), layout.pilot_mask)):
             return None

@@ -34,7 +34,9 @@ from chanlab.radio.spec import check_name
 FORMAT = 1
 _FILES_IN_THE_LIMIT = 16  # so making room gives up about this part of the captures
 _LEFT_FREE_BYTES = 100_000_000  # on the disk of the workspace's databases
-_LOCK_SECONDS = 2
+_LOCK_SECONDS = 2  # a request is dropped if its turn to be written takes longer
+_LENGTH_BYTES = 4  # of the number that gives a header's length
+_VALUE_BYTES = 8  # of a float64 and of a complex64
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,11 @@ class Record:
     offset: int  # of the noise variances
 
     def read(self) -> tuple[Complex, Real]:
-        """The LS estimates and their noise variances."""
+        """The LS estimates, [trajectory, ...], and their noise variances, [trajectory]."""
         count = self.shape[0]
         noise_var = np.fromfile(self.path, "<f8", count, offset=self.offset)
-        values = np.fromfile(self.path, "<c8", prod(self.shape), offset=self.offset + 8 * count)
+        values_offset = self.offset + _VALUE_BYTES * count
+        values = np.fromfile(self.path, "<c8", prod(self.shape), offset=values_offset)
         return values.reshape(self.shape), noise_var
 
 
@@ -61,26 +64,32 @@ class Spool:
     def __init__(self, workspace: Workspace) -> None:
         self.folder = (workspace.capture_dir or workspace.home / "captures").expanduser()
         self._home = workspace.home
-        self._limit = workspace.capture_mb * 10**6
-        self.file_bytes = self._limit // _FILES_IN_THE_LIMIT
-        self._open: dict[str, Path] = {}  # by scenario
+        self._max_bytes = workspace.capture_mb * 10**6
+        self.file_bytes = self._max_bytes // _FILES_IN_THE_LIMIT
+        self._current_files: dict[str, Path] = {}  # the one being appended to, by scenario
 
     def append(self, scenario: str, observations: Sequence[Observation]) -> None:
-        """Keep observations of one layout and count of slots. The oldest captures make room."""
+        """Keep observations of one layout and count of slots. The oldest captures make room.
+
+        Raises:
+            TooLargeError: if they exceed the limit on captures, or the disk is nearly full.
+            OSError: if they cannot be written.
+        """
         parts = _encode(observations)
         size = sum(map(len, parts))
-        if size > self._limit:
+        if size > self._max_bytes:
             raise TooLargeError("a request is larger than CHANLAB_CAPTURE_MB")
         (self.folder / scenario).mkdir(parents=True, exist_ok=True)
         with FileLock(self.folder / "lock", timeout=_LOCK_SECONDS):
             self._make_room(size)
-            path = self._open.pop(scenario, None)
+            path = self._current_files.pop(scenario, None)
             if path is None or not path.exists() or path.stat().st_size >= self.file_bytes:
                 path = self._new_file(scenario)
             self._write(path, parts)
-            self._open[scenario] = path
+            self._current_files[scenario] = path
 
     def scenarios(self) -> list[str]:
+        """Those that have captures."""
         return sorted({path.parent.name for path in self.folder.glob("*/*.spool")})
 
     def snapshot(self, scenario: str, scratch: Path) -> list[Record]:
@@ -105,9 +114,13 @@ class Spool:
             raise
 
     def _make_room(self, size: int) -> None:
-        """The scenario that has most gives up its oldest file, so a busy one ousts no quiet one."""
+        """Delete old captures until `size` more bytes fit.
+
+        The scenario that has the most gives up its oldest file, so that a busy scenario does not
+        push out a quiet one.
+        """
         sizes = {path: path.stat().st_size for path in sorted(self.folder.glob("*/*.spool"))}
-        while sum(sizes.values()) + size > self._limit:
+        while sum(sizes.values()) + size > self._max_bytes:
             totals = Counter[Path]()
             for path, taken in sizes.items():
                 totals[path.parent] += taken
@@ -121,6 +134,7 @@ class Spool:
 
 
 def _encode(observations: Sequence[Observation]) -> list[bytes]:
+    """The parts of one record, in their order in the file."""
     values = np.concatenate([each.values for each in observations], dtype="<c8")
     given = [
         np.full(each.values.shape[:2], np.nan) if each.noise_var is None else each.noise_var
@@ -136,15 +150,16 @@ def _encode(observations: Sequence[Observation]) -> list[bytes]:
             "layout": {field.name: getattr(layout, field.name) for field in fields(layout)},
         }
     )
-    return [len(header).to_bytes(4, "little"), header, noise_var.tobytes(), values.tobytes()]
+    length = len(header).to_bytes(_LENGTH_BYTES, "little")
+    return [length, header, noise_var.tobytes(), values.tobytes()]
 
 
 def _records(path: Path) -> Iterator[Record]:
-    """Up to the first that is cut short or damaged."""
+    """A file's records, up to the first that is cut short or damaged."""
     size = path.stat().st_size
     with path.open("rb") as file:
         while True:
-            length = int.from_bytes(file.read(4), "little")
+            length = int.from_bytes(file.read(_LENGTH_BYTES), "little")
             try:
                 header = orjson.loads(file.read(min(length, size)))
                 if header["format"] != FORMAT:
@@ -154,11 +169,12 @@ def _records(path: Path) -> Iterator[Record]:
                     )
                 shape = tuple(header["shape"])
                 layout = _layout(orjson.dumps(header["layout"]))
-                layout.channel_shape(shape)
+                layout.channel_shape(shape)  # raises if the two do not fit
                 record = Record(layout, shape, header["time"], path, file.tell())
             except (ValueError, TypeError, KeyError):
                 return
-            if file.seek(8 * (shape[0] + prod(shape)), 1) > size:
+            end = record.offset + _VALUE_BYTES * (shape[0] + prod(shape))
+            if file.seek(end) > size:
                 return
             yield record
 
@@ -169,4 +185,5 @@ def _layout(text: bytes) -> PilotLayout:
 
 
 def _frozen(value: Any) -> Any:
+    """A JSON value with tuples in place of its lists."""
     return tuple(map(_frozen, value)) if isinstance(value, list) else value

@@ -15,6 +15,7 @@ from tests.promises.releases import RELEASES, Release
 class Reading:
     """What one version of the code got out of the workspace in `work`."""
 
+    made_in: Path  # where the folder `work` was while the release used it
     work: Path
     facts: dict
     arrays: dict
@@ -32,12 +33,13 @@ def release(request, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def then(release, tmp_path_factory):
-    """A workspace that the release made, as the release read it."""
-    work = tmp_path_factory.mktemp("work")
-    facts = release.run("store", work)
+    """A workspace that the release made and read, and that was then moved."""
+    made_in = tmp_path_factory.mktemp("work")
+    facts = release.run("store", made_in)
+    work = made_in.rename(made_in.with_name(f"{made_in.name} moved to Zürich"))
     shutil.copy(work / "workspace" / "optuna.db", work / "untouched-optuna.db")
     with np.load(work / "arrays.npz") as arrays:
-        return Reading(work, facts, dict(arrays))
+        return Reading(made_in, work, facts, dict(arrays))
 
 
 @pytest.fixture(scope="session")
@@ -45,14 +47,14 @@ def now(then):
     """The same workspace as today's code reads it, before any test has changed it."""
     with pytest.MonkeyPatch.context() as patch:
         enter(then.work, patch)
-        reading = Reading(then.work, *read_workspace(Workspace()))
+        reading = Reading(then.made_in, then.work, *read_workspace(Workspace()))
     sys.modules.pop("smoother", None)
     return reading
 
 
 @pytest.fixture
 def old_workspace(now, monkeypatch):
-    """Commands run in the release's workspace. It cannot be copied, so tests share it."""
+    """Commands run in the release's workspace. Tests share it, since it is slow to make."""
     enter(now.work, monkeypatch)
     yield Workspace()
     sys.modules.pop("smoother", None)

@@ -1,7 +1,7 @@
 """The released commits, and how their code is taken from the history and run.
 
 Two promises hold for each: programs written against it keep working, and what was stored with it
-opens whole.
+opens whole, even at another path.
 """
 
 import json

@@ -64,6 +64,14 @@ def test_a_sweep_adds_to_the_old_studies(then, old_workspace, cluster, scenario)
     new = continue_sweep(then, old_workspace, scenario, "lmmse", trials=5)
     assert len(new) == 5
     assert {name.partition("#")[0] for name in new} & set(then.facts["studies"])
+    assert not then.made_in.exists()
+
+
+def test_after_gc_the_old_workspace_still_sweeps(then, old_workspace, cluster):
+    """The tests below run on what is left, and so resume the interrupted sweep after a gc."""
+    assert command_json("gc")["freed_bytes"] > 0
+    assert len(continue_sweep(then, old_workspace, "demo", "lmmse", trials=1)) == 1
+    command("data", "verify")
 
 
 def test_the_same_command_resumes_an_interrupted_sweep(then, old_workspace, cluster):

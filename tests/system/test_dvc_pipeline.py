@@ -36,7 +36,16 @@ def test_repro_generates_and_sweeps_once(tmp_path, workspace, cluster):
     shown = json.loads(here("dvc", "metrics", "show", "--json"))
     scores = shown[""]["data"]["results/metrics.json"]["data"]
     assert scores["champion"]["nmse_db"] == scores["nmse_db"]["lmmse"] < scores["nmse_db"]["ls"]
+    (project / "chanlab" / "radio" / "__pycache__").mkdir(exist_ok=True)
+    (project / "chanlab" / "radio" / "__pycache__" / "new.pyc").write_bytes(b"compiled")
     assert "up to date" in here("dvc", "repro")
+
+    for module in ("radio/measures.py", "pipelines/scoring.py"):
+        with (project / "chanlab" / module).open("a") as file:
+            file.write("# edited\n")
+    changed = json.loads(here("dvc", "status", "--json"))
+    assert changed["generate"] == [{"changed deps": {"chanlab/radio": "modified"}}]
+    assert changed["sweep"] == [{"changed deps": {"chanlab": "modified"}}]
 
     # Another cluster, in another workspace, arrives at the same digest.
     scenario = load_scenario(tiny_file(tmp_path, **params["data"]))

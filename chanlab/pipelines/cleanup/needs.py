@@ -1,7 +1,7 @@
 """Which runs have files that no later sweep or training will read.
 
-A run is spent only if something shows it: its study, or its own end. So a run of another user's
-study, on a shared MLflow server, is never spent.
+A trial's files go only if one of this workspace's studies shows that they can. So on a shared
+MLflow server, the trials of another user's studies are left alone.
 """
 
 from collections.abc import Sequence
@@ -26,9 +26,8 @@ def settled_runs(runs: Sequence[StoredRun], studies: Sequence[Sequence[Trial]]) 
         if run.run_id in unfinished or run.parent_id in unfinished:
             continue
         is_rescored_champion = "weights_of_version" in run.params
-        if run.kind == "train" or is_rescored_champion:
-            settled.append(run)
-        elif run.run_id in of_studies and not run.is_running:
+        is_ended_trial = run.run_id in of_studies and not run.is_running
+        if run.kind == "train" or is_rescored_champion or is_ended_trial:
             settled.append(run)
     return settled
 

@@ -15,7 +15,14 @@ from chanlab.platform.datasets import records
 from chanlab.platform.datasets.digests import Listing, digest_of, list_folder
 from chanlab.platform.datasets.references import choose_version, parse_reference
 from chanlab.platform.datasets.staging import staging
-from chanlab.platform.datasets.store import Store, folder_of, open_store, points_to, versions_lock, write_pointer
+from chanlab.platform.datasets.store import (
+    Store,
+    folder_of,
+    open_store,
+    points_to,
+    versions_lock,
+    write_pointer,
+)
 from chanlab.platform.shards import Shards, forget_maps
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.scenario import AnyScenario

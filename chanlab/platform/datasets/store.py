@@ -153,7 +153,9 @@ class Store:
                 f"damaged{cause}: delete it there, and push it again"
             )
 
-    def _copy(self, md5s: list[str], source: "HashFileDB", target: "HashFileDB", remote: Remote) -> str | None:
+    def _copy(
+        self, md5s: list[str], source: "HashFileDB", target: "HashFileDB", remote: Remote
+    ) -> str | None:
         """Copy the objects that `target` lacks. Returns the first failure's message, if any."""
         failures: list[BaseException] = []
         with remote.reaching():
