@@ -113,10 +113,35 @@ def steps_taken(workspace):
 class Waits(Learner):
     """Stands still at step 55 until the workspace has a file named `go`."""
 
+    name = "waits"
+
     def take_step(self, home):
         while self.step == 55 and not (home / "go").exists():
             time.sleep(0.02)
         super().take_step(home)
+
+
+class WaitsToo(Waits):
+    name = "waits-too"
+
+
+class Greedy(Shrunk):
+    name = "greedy"
+
+    def fit(self, train, validation, budget):
+        np.empty(2**60, np.uint8)  # more than any address space, so nothing is really taken
+
+
+class KilledWhenDone(Learner):
+    """Saves its last state, and is then killed as the kernel does when memory runs out."""
+
+    name = "killed-when-done"
+
+    def fit(self, train, validation, budget):
+        budget.save(b"1")
+        budget.report(Checkpoint(1, 1.0, 1.0, -1.0, 0.01))
+        time.sleep(0.1)  # for the messages to leave
+        os.kill(os.getpid(), signal.SIGKILL)
 
 
 class Stubborn(Shrunk):

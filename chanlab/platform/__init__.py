@@ -17,7 +17,7 @@ for _name, _value in {
 }.items():
     os.environ.setdefault(_name, _value)
 
-# Ray's daemons run with a private HOME (see cluster/startup.py), which their workers and jobs inherit.
-# Those need the user's own, where storage credentials are.
+# Ray's daemons run with a private HOME (see cluster/startup.py), which their workers and jobs
+# inherit. Those need the user's own, where storage credentials are.
 if _home := os.environ.pop("CHANLAB_USER_HOME", None):
     os.environ["HOME"] = _home

@@ -154,6 +154,15 @@ def test_more_time_or_more_workers_mean_more_trials():
     assert min(trials(200, 1), trials(100, 2)) >= 1.6 * trials(100, 1)
 
 
+def test_a_trial_whose_run_was_deleted_is_not_continued():
+    run = Simulation(network("net"))
+    run.records.tracker.is_kept = lambda run_id: run_id != "net 0"
+    run.sweep(100)
+    assert run.trained["net 0"] == run.studies[0].trials[0].rungs[0].seconds
+    assert "net 0" not in [trial.run_id for trial in run.studies[0].trials]
+    assert run.studies[0].cards()
+
+
 def test_a_long_sweep_has_longer_rungs_and_more_of_them():
     short = rung_seconds(100, 2, 5000, None)
     long = rung_seconds(20_000, 8, 5000, None)

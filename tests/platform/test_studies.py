@@ -1,11 +1,14 @@
 import importlib
+import shutil
 import sys
 from types import SimpleNamespace
 
 import optuna
 import pytest
 
+from chanlab.estimators import find_family
 from chanlab.estimators.space import Choice, FloatRange
+from chanlab.platform import fingerprint
 from chanlab.platform.cards import Card, LatencyLimit
 from chanlab.platform.studies import Study
 from chanlab.platform.trials import Space
@@ -73,6 +76,21 @@ def test_changed_code_starts_a_study_and_a_changed_comment_does_not(storage, tmp
     assert not repaired.trials
     assert not repaired.cards()
     assert [settings["gain"] for settings in repaired.seeds()] == [0.9, 0.3]
+
+
+def test_the_c_kernel_is_code_of_the_families_that_run_in_it(tmp_path, monkeypatch):
+    kernel = shutil.copytree(fingerprint.KERNEL_FOLDER, tmp_path / "kernel")
+    monkeypatch.setattr(fingerprint, "KERNEL_FOLDER", kernel)
+    header = next(kernel.rglob("*.h"))
+
+    def digests_after(text):
+        header.write_text(header.read_text() + text)
+        return [fingerprint.code_digest(find_family(name)) for name in ("fir", "ls")]
+
+    fir, ls = digests_after("")
+    assert digests_after("\n  /* A comment. */\n") == [fir, ls]
+    new_fir, new_ls = digests_after("#define TAPS 3\n")
+    assert (new_fir != fir, new_ls) == (True, ls)
 
 
 def test_a_fresh_study_inherits_nothing_and_is_the_one_that_goes_on(storage):

@@ -156,9 +156,9 @@ class Schedule:
         return self._new_trial(min(wanted, key=self._claim)) if wanted else None
 
     def _is_owed_a_trial(self, study: Study) -> bool:
-        """One was cut short, or all so far have failed, which says little of other settings."""
+        """One was cut short, or all so far have failed or been deleted, which says little."""
         has_cut_short = any(turn.trial for turn in self._queued[study])
-        return has_cut_short or {trial.state for trial in study.trials} == {"failed"}
+        return has_cut_short or all(trial.state == "failed" for trial in study.trials)
 
     def _claim(self, study: Study) -> tuple[bool, float]:
         """The least goes first: a family with queued trials, then the one with the least time."""

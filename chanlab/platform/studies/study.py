@@ -17,7 +17,7 @@ from chanlab.estimators.space import Choice
 from chanlab.platform.cards import Card, LatencyLimit
 from chanlab.platform.datasets import DatasetVersion
 from chanlab.platform.fingerprint import code_digest
-from chanlab.platform.locks import LockLostError, with_database
+from chanlab.platform.locks import with_database
 from chanlab.platform.studies.sampling import Sampler
 from chanlab.platform.studies.storage import (
     FORMAT,
@@ -71,7 +71,6 @@ class Study:
         self._study_id = with_database(
             lambda: storage.get_study_id_from_name(self._study.study_name)
         )
-        self._next_number = with_database(lambda: storage.get_n_trials(self._study_id))
         self.trials = with_database(lambda: trials_of(self._study, self.space.first_guess))
         self._related, self._inherited = with_database(self._read_other_studies)
         self._forgotten: list[Trial] = []
@@ -96,9 +95,9 @@ class Study:
             settings = self._sampler.draw(self.trials, self._related + self._forgotten)
         params = self._sampler.params(settings)
         settings = self.space.first_guess | unprefixed(params)
-        trial = Trial(number=self._next_number, settings=settings, sweep_id=sweep_id)
+        number = with_database(lambda: self._storage.get_n_trials(self._study_id))
+        trial = Trial(number=number, settings=settings, sweep_id=sweep_id)
         with_database(lambda: self._create(trial))
-        self._next_number += 1
         self.trials.append(trial)
         return trial
 
@@ -180,24 +179,15 @@ class Study:
         return related, _best_settings(earlier)
 
     def _create(self, trial: Trial) -> None:
-        attributes = {"trial": trial.model_dump(mode="json")}
-        try:
-            stored = self._storage.get_trial(self._id_of(trial))
-        except KeyError:
-            new = create_trial(
-                state=TrialState.RUNNING,
-                params=self._sampler.params(trial.settings),
-                distributions=self._sampler.distributions(),
-                user_attrs=attributes,
-            )
-            self._study.add_trial(new)
-            return
-        # It is there already: from an attempt whose answer was lost, or from someone else.
-        if stored.user_attrs != attributes:
-            raise LockLostError(
-                f"another sweep has added to the study {self._study.study_name} meanwhile, so this "
-                "one stops: finished work is kept, and the same command goes on from there"
-            )
+        if self._storage.get_n_trials(self._study_id) > trial.number:
+            return  # an attempt whose answer was lost has created it
+        new = create_trial(
+            state=TrialState.RUNNING,
+            params=self._sampler.params(trial.settings),
+            distributions=self._sampler.distributions(),
+            user_attrs={"trial": trial.model_dump(mode="json")},
+        )
+        self._study.add_trial(new)
 
     def _update(self, trial: Trial, error: str | None) -> None:
         attributes: dict[str, object] = {"trial": trial.model_dump(mode="json")}
