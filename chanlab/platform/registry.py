@@ -217,16 +217,20 @@ class Registry:
     def rollback(self, scenario: str) -> Model:
         """Bring back the latest earlier champion that still exists, and withdraw the present one.
 
+        With neither a champion nor an earlier one, it is the best version that is left.
+
         Raises:
             NotFoundError: if there is a champion and no earlier one.
         """
         self.swept_models(scenario)
         standings = self.standings(scenario)
-        others = {model.version: model for model in standings.models if not model.champion}
-        earlier = [version for version in standings.decisions.earlier if version in others]
+        existing = {model.version: model for model in standings.models}
+        earlier = [version for version in standings.decisions.earlier if version in existing]
+        while earlier and earlier[-1] == standings.alias:
+            earlier.pop()
         if earlier:
-            model = others[earlier.pop()]
-        elif others and standings.champion is None:
+            model = existing[earlier.pop()]
+        elif standings.champion is None:
             model = leading(standings.models)
         else:
             raise NotFoundError(f"{scenario} has no earlier champion to roll back to")

@@ -164,6 +164,8 @@ def test_a_token_is_needed_beyond_loopback_and_then_checked(swept):
     ):
         assert client.get("/health").status_code == 200
         assert post(client, GOOD).status_code == 401
+        pages = [client.get(page).status_code for page in ("/", "/reports/tiny", "/docs")]
+        assert pages == [401, 401, 200]
         for given, status in (("Bearer secreT", 401), ("Bearer secret", 200)):
             assert client.get("/models", headers={"Authorization": given}).status_code == status
 

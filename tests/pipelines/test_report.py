@@ -4,6 +4,7 @@ import io
 import pytest
 import yaml
 
+from chanlab.api.server import run_api
 from chanlab.pipelines.link import LinkOptions, link
 from chanlab.pipelines.report.facts import is_flat
 from chanlab.pipelines.sweep import SweepOptions, sweep
@@ -17,7 +18,7 @@ from tests.tiny import tiny_file
 DESCRIPTION = '=1+1, "ü" </pre><script>document.title = "ran"</script>'
 
 
-def test_the_page_opens_offline_and_text_stays_text(cluster, workspace, tmp_path, chanlab):
+def test_the_pages_open_offline_and_text_stays_text(cluster, workspace, tmp_path, chanlab):
     options = SweepOptions(("tests.tiny:Deaf",), trials=1)
     champion = sweep(workspace, tiny_file(tmp_path, description=DESCRIPTION), options)
     link(workspace, "tiny", LinkOptions(families=("lmmse",), snr_db=(0, 5), blocks=8))
@@ -50,6 +51,24 @@ def test_the_page_opens_offline_and_text_stays_text(cluster, workspace, tmp_path
         )
         shown = parse_scenario(yaml.safe_load(page.text_content("#scenario")))
         assert shown == Datasets(workspace).find("tiny").scenario
+
+    with run_api(workspace, "127.0.0.1", 0) as api, browser_page() as page:
+        fetched = []
+        page.on("request", lambda request: fetched.append(request.url))
+        page.goto(api.url)
+        assert page.inner_text(".description") == DESCRIPTION
+        assert f"{champion.family}, version {champion.version}" in page.inner_text("table")
+        page.get_by_role("link", name="Report").click()
+        assert page.inner_text("#description") == DESCRIPTION
+
+        page.goto(f"{api.url}/docs")
+        route = page.locator("details[data-path='/estimate']")
+        route.locator("summary").click()
+        route.get_by_label("scenario", exact=True).fill("tiny")
+        route.get_by_role("button", name="Send").click()
+        route.get_by_text(f"x-chanlab-version: {champion.version}").wait_for()
+        page.screenshot(path=tmp_path / "docs.png", full_page=True)
+        assert all(url.startswith((api.url, "data:")) for url in fetched)
 
     rows = list(csv.DictReader(io.StringIO(chanlab("leaderboard", "tiny", "--csv")[1])))
     assert {row["description"] for row in rows} == {f"'{DESCRIPTION}"}

@@ -48,6 +48,25 @@ def test_the_unmet_constraint_is_named(wanted, message):
         wanted.choose(MODELS)
 
 
+def test_a_score_from_a_sample_wins_only_by_more_than_its_margin():
+    whole = model(1, -20)
+    lucky = model(2, -21, scored_every=16, sampling_margin_db=2.5)
+    better = model(3, -24, scored_every=16, sampling_margin_db=2.5)
+    for wanted in (Wanted(max_latency_ms=5), Wanted(snr_db=10)):
+        assert wanted.choose([whole, lucky]) == whole
+        assert wanted.choose([whole, lucky, better]) == better
+
+
+def test_scores_compare_by_digests_and_not_by_names():
+    mine = model(1, -20, scenario_digest="pilots")
+    assert mine.compares_with(model(2, -20, scenario_digest="pilots", dataset="s@7"))
+    assert not mine.compares_with(model(2, -20, scenario_digest="pilots", dataset_digest="other"))
+    assert not mine.compares_with(model(2, -20, scenario_digest="other pilots"))
+    # Without a scenario's digest, only the version's number tells other pilots apart.
+    assert mine.compares_with(model(2, -20))
+    assert not mine.compares_with(model(2, -20, dataset="s@2"))
+
+
 def test_front_and_family_bests():
     assert [card.version for card in front(MODELS[1:6])] == [3, 2, 4, 6]
     assert [card.version for card in best_of_each_family(MODELS[1:6])] == [3, 2, 5, 6]

@@ -61,21 +61,35 @@ def test_the_job_leaves_its_runs_in_mlflow_and_its_champion_at_the_api(up):
     assert best["nmse_by_snr_db"][best["snr_db"].index(10)] <= -17
 
 
-def test_the_mlflow_ui_shows_the_sweep_its_trials_the_dataset_and_the_model(up, tmp_path):
-    experiment = up.registry.tracker.client.get_experiment_by_name("demo").experiment_id
+def test_the_printed_link_shows_the_runs_and_the_models_page_each_score(up, tmp_path):
+    link = re.search(r"The runs in MLflow: (\S+)", up.output)[1]
+    assert link.startswith(up.MLflow)
     champion = up.registry.champion("demo")
     with browser_page() as page:
-        page.goto(f"{up.MLflow}/#/experiments/{experiment}/runs")
+        page.goto(link)
         page.get_by_text("sweep demo@1").first.wait_for()
         page.screenshot(path=tmp_path / "runs.png")
-        page.goto(f"{up.MLflow}/#/experiments/{experiment}/runs/{champion.run_id}")
+
+        # In its other mode, the UI has "Agent versions" in place of this entry.
+        page.locator("a[href*='/experiments/'][href*='/models']").filter(has_text="Models").click()
+        page.set_viewport_size({"width": 6000, "height": 900})  # it draws only what is in view
+        for model in up.registry.models("demo"):
+            digits = f"{model.nmse_db:.6f}"[:-4]
+            page.locator("[role=gridcell][col-id*='nmse_db']", has_text=digits).first.wait_for()
+        page.screenshot(path=tmp_path / "models.png")
+
+        page.goto(link.replace("/runs?", f"/runs/{champion.run_id}?"))
         page.get_by_role("link", name="sweep demo@1").first.wait_for()
         page.get_by_text(champion.dataset_digest).first.wait_for()
-        page.screenshot(path=tmp_path / "trial.png")
-        page.goto(f"{up.MLflow}/#/models/demo")
-        page.get_by_text("champion", exact=False).first.wait_for()
+
+        page.set_viewport_size({"width": 1500, "height": 900})
+        page.goto(up.API)
+        assert page.get_by_role("link", name="Runs").get_attribute("href") == link
+        page.screenshot(path=tmp_path / "home.png")
+        page.get_by_role("link", name="Versions").click()
         page.get_by_text(f"Version {champion.version}", exact=True).first.wait_for()
-        page.screenshot(path=tmp_path / "model.png")
+        page.get_by_text(f"{champion.family}: NMSE {champion.nmse_db:.2f} dB").first.wait_for()
+        page.screenshot(path=tmp_path / "versions.png")
 
 
 def test_the_documented_examples_run(up, tmp_path):
