@@ -14,11 +14,13 @@ from numpy.typing import NDArray
 from chanlab.errors import InputError, TooLargeError
 from chanlab.radio.arrays import Complex, from_parts
 
-NPY, JSON = "application/x-npy", "application/json"
+NPY = "application/x-npy"
+JSON = "application/json"
 MAX_REQUEST_BYTES = 64 * 2**20
 MAX_REPLY_BYTES = 256 * 2**20
 _LONGEST_HEADER = 10_012  # the most that NumPy reads
-_BYTES_PER_VALUE = {NPY: 8, JSON: 48}
+_MOST_AXES = 8  # more than any observation has
+_BYTES_PER_VALUE = {NPY: 8, JSON: 48}  # of a reply; in JSON, two numbers as text
 # NumPy reads a header with ast.parse, which is not thread-safe before Python 3.11.8.
 _PARSING = threading.Lock()
 
@@ -31,32 +33,36 @@ def media_type(body: bytes, declared: str) -> str:
 
 
 def read_values(body: bytes, media: str) -> Complex:
+    """A body's complex values. Raises InputError if it holds none, or TooLargeError."""
     return from_parts(read_npy(body) if media == NPY else _read_json(body))
 
 
 def read_npy(body: bytes) -> NDArray[Any]:
     """A view of the body: nothing is allocated on the header's word."""
     # After the magic string and the version comes the header's length, in two bytes or four.
-    lead = 10 if body[6:8] == b"\x01\x00" else 12
-    start = lead + int.from_bytes(body[8:lead], "little")
+    version = body[len(npy.MAGIC_PREFIX) : npy.MAGIC_LEN]
+    length_end = npy.MAGIC_LEN + (2 if version == b"\x01\x00" else 4)
+    start = length_end + int.from_bytes(body[npy.MAGIC_LEN : length_end], "little")
     shape, fortran_order, dtype = _read_header(body[: min(start, _LONGEST_HEADER)])
     if dtype.kind not in "cfiu":
         raise InputError(f"the array holds {dtype.name}; expected complex numbers")
-    declared, present = prod(shape) * dtype.itemsize, len(body) - start
+    declared = prod(shape) * dtype.itemsize
+    present = len(body) - start
     if declared > MAX_REQUEST_BYTES:
         raise TooLargeError(f"an array of shape {shape} is past the limit of 64 MiB a request")
-    if declared != present or min(shape, default=0) < 1 or len(shape) > 8:
+    if declared != present or min(shape, default=0) < 1 or len(shape) > _MOST_AXES:
         raise InputError(f"the header's shape {shape} does not describe {present} bytes of values")
     values = np.frombuffer(body, dtype, offset=start)
     return values.reshape(tuple(map(int, shape)), order="F" if fortran_order else "C")
 
 
 def write_npy(values: Complex) -> bytes:
+    """The content of a .npy file."""
     return bytes(npy_view(values))
 
 
 def npy_view(values: Complex) -> memoryview:
-    """NumPy copies without Python's lock, so a large reply holds up no other request."""
+    """As `write_npy`. NumPy copies without Python's lock, so other requests go on meanwhile."""
     header = np.frombuffer(_write_header(values.shape, values.dtype.str), np.uint8)
     return np.concatenate([header, np.ravel(values).view(np.uint8)]).data
 
@@ -82,6 +88,7 @@ def _write_header(shape: tuple[int, ...], descr: str) -> bytes:
 
 
 def check_reply_size(shape: tuple[int, ...], media: str) -> None:
+    """Raises TooLargeError if a channel of this shape is too much for one reply."""
     if prod(shape) * _BYTES_PER_VALUE[media] > MAX_REPLY_BYTES:
         raise TooLargeError(
             f"an estimate of shape {shape} is past the limit of 256 MiB a reply: send a smaller "

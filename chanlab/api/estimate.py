@@ -65,6 +65,7 @@ REPLY: dict[str, Any] = {
 
 
 async def read_body(request: Request) -> bytes:
+    """Raises TooLargeError past the limit on size, and InputError if the client stalls."""
     too_large = TooLargeError("the body is past the limit of 64 MiB a request")
     if int(request.headers.get("content-length", 0)) > bodies.MAX_REQUEST_BYTES:
         raise too_large
@@ -93,7 +94,15 @@ class Answer:
 
 
 def answer(store: ModelStore, query: EstimateQuery, body: bytes, declared: str) -> Answer:
-    """This runs in a thread, off the event loop."""
+    """Choose a model and run it on the body. Call this in a thread, off the event loop.
+
+    Args:
+        declared: the request's Content-Type.
+
+    Raises:
+        ChanlabError: if the request is refused.
+        NotLoadedError: if the chosen model is not in memory.
+    """
     media = bodies.media_type(body, declared)
     received = Received(
         bodies.read_values(body, media),
@@ -109,8 +118,8 @@ def answer(store: ModelStore, query: EstimateQuery, body: bytes, declared: str) 
     bodies.check_reply_size(observation.layout.channel_shape(observation.values.shape), media)
     estimate = run_estimator(estimator, observation, last_slot=query.slots == "last")
 
-    leading = estimate.noise_var.ndim
-    error_var = estimate.error_var.mean(axis=tuple(range(leading, estimate.error_var.ndim)))
+    within_a_slot = tuple(range(estimate.noise_var.ndim, estimate.error_var.ndim))
+    error_var = estimate.error_var.mean(axis=within_a_slot)  # [batch, slot], like `noise_var`
     headers = {
         "X-Chanlab-Scenario": model.scenario,
         "X-Chanlab-Family": model.family,

@@ -13,19 +13,33 @@ from chanlab.platform.cards import Model
 _LABELS = ("scenario", "family", "version")
 _BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
 _BUCKETS_RATIO = (0.1, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 4, 10, 100)
+_BUCKETS_SNR_DB = tuple(range(-10, 41, 5))
+_BUCKETS_NMSE_DB = tuple(range(-45, 1, 3))
 
 
 @dataclass(frozen=True)
 class _Series:
+    """The metrics of the replies, for all models or with the labels of one."""
+
     seconds: Histogram
     residual: Histogram
     snr: Histogram
     expected_nmse: Histogram
     warned: Counter
 
+    def of_model(self, *labels: object) -> "_Series":
+        """All start at zero at once, so that Prometheus can take one as a share of another."""
+        return _Series(
+            self.seconds.labels(*labels),
+            self.residual.labels(*labels),
+            self.snr.labels(*labels),
+            self.expected_nmse.labels(*labels),
+            self.warned.labels(*labels),
+        )
+
 
 class Metrics:
-    """Use it from one thread."""
+    """One worker's counters and histograms. Use it from one thread."""
 
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
@@ -41,11 +55,11 @@ class Metrics:
                 "Power of the pilots less the estimate, over the noise variance.",
                 _BUCKETS_RATIO,
             ),
-            self._histogram("snr_db", "SNR of the pilots.", tuple(range(-10, 41, 5))),
+            self._histogram("snr_db", "SNR of the pilots.", _BUCKETS_SNR_DB),
             self._histogram(
                 "expected_nmse_db",
                 "The error variance that a reply states, over the channel's power.",
-                tuple(range(-45, 1, 3)),
+                _BUCKETS_NMSE_DB,
             ),
             Counter(
                 "chanlab_estimate_warned",
@@ -60,10 +74,10 @@ class Metrics:
     def count(
         self, model: Model, seconds: float, warnings: tuple[str, ...], fit: PilotFit | None
     ) -> None:
+        """Record a reply that took so many seconds."""
         labels = (model.scenario, model.family, model.version)
-        if labels not in self._by_model:  # all start at zero, so that a share can be taken
-            own = (metric.labels(*labels) for metric in vars(self._all).values())
-            self._by_model[labels] = _Series(*own)
+        if labels not in self._by_model:
+            self._by_model[labels] = self._all.of_model(*labels)
         series = self._by_model[labels]
         series.seconds.observe(seconds)
         if fit:
@@ -75,6 +89,7 @@ class Metrics:
             self._by_kind.count(model, warnings)
 
     def text(self) -> bytes:
+        """The metrics of all workers, in Prometheus's format."""
         if "PROMETHEUS_MULTIPROC_DIR" not in os.environ:
             return generate_latest(self.registry)
         all_workers = CollectorRegistry()

@@ -11,7 +11,9 @@ from chanlab.radio.arrays import Index, energy
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Estimate, Observation
 
+# Floors that keep the logarithms finite.
 _LEAST_SNR = 0.01
+_LEAST_NMSE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ def pilot_fit(observation: Observation[Any], estimate: Estimate) -> PilotFit | N
     return PilotFit(
         residual_ratio=residual / noise_var,
         snr_db=10 * log10(power / noise_var),
-        expected_nmse_db=10 * log10(max(error_var / power, 1e-12)),
+        expected_nmse_db=10 * log10(max(error_var / power, _LEAST_NMSE)),
     )
 
 

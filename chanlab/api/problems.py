@@ -15,6 +15,8 @@ _STATUS = {NotFoundError: 404, TooLargeError: 413, UnavailableError: 503}
 
 
 class Problem(BaseModel):
+    """The body of a refusal."""
+
     detail: str
 
 
@@ -31,12 +33,13 @@ DOCUMENTED: dict[int | str, dict[str, Any]] = {
 
 
 def install(app: FastAPI) -> None:
+    """Make the application answer chanlab's errors and malformed requests in this form."""
+
     @app.exception_handler(ChanlabError)
     async def refused(request: Request, error: ChanlabError) -> JSONResponse:
         status = _STATUS.get(type(error), 422)
-        return JSONResponse(
-            {"detail": str(error)}, status, {"Retry-After": "1"} if status == 503 else None
-        )
+        headers = {"Retry-After": "1"} if status == 503 else None
+        return JSONResponse({"detail": str(error)}, status, headers)
 
     @app.exception_handler(RequestValidationError)
     async def malformed(request: Request, error: RequestValidationError) -> JSONResponse:

@@ -17,6 +17,8 @@ from chanlab.radio.spec import Section, describe
 
 
 class ModelQuery(Section):
+    """Which model a request asks for: a scenario or its conditions, and any constraints."""
+
     scenario: str | None = Field(
         None, description="A scenario that was swept. Or give conditions.", examples=["demo"]
     )
@@ -36,14 +38,20 @@ class ModelQuery(Section):
     def choose(
         self, store: ModelStore, takes: Callable[[AnyScenario], object] | None = None
     ) -> Model:
-        """`takes` raises InputError for a scenario whose pilots the request's body does not fit."""
+        """The model that is asked for. Raises NotFoundError if there is none.
+
+        Args:
+            takes: raises InputError for a scenario whose pilots the request's body does not fit.
+        """
         conditions = Conditions(
             self.rb, self.antennas, self.delay_spread_ns, self.speed_kmh, self.carrier_ghz
         )
         if conditions != Conditions():
             names = [self.scenario] if self.scenario else store.scenarios()
             name = conditions.best_cover([store.scenario(name) for name in names], takes).name
-        elif not (name := self.scenario or ""):
+        elif self.scenario:
+            name = self.scenario
+        else:
             raise InputError(
                 "give a scenario, or conditions to choose one by: rb, antennas, delay_spread_ns "
                 "or speed_kmh"
@@ -55,6 +63,8 @@ class ModelQuery(Section):
 
 
 class EstimateQuery(ModelQuery):
+    """Which model, and what the receiver knows about the pilots in the body."""
+
     noise_var: float | None = Field(
         None, ge=0, le=1e76, description="Of one pilot's LS estimate. Estimated if left out."
     )

@@ -40,6 +40,7 @@ class Recorder:
         )
 
     def offer(self, scenario: str, observation: Observation[Any]) -> None:
+        """Draw whether to capture a request. It is dropped if too many wait to be written."""
         if self._random.random() >= self._share or not isinstance(observation.layout, PilotLayout):
             return
         size = observation.values.nbytes + _BYTES_BESIDE_THE_VALUES
@@ -51,6 +52,7 @@ class Recorder:
         self._counter.labels(scenario, "dropped").inc()
 
     def writing(self) -> AbstractContextManager[None]:
+        """A thread writes the captured requests during the block."""
         return repeating(self.flush, _FLUSH_SECONDS, "capture", at_the_end=True)
 
     def flush(self) -> None:
@@ -61,12 +63,13 @@ class Recorder:
             self._waiting_bytes = 0
         alike = defaultdict(list)
         for scenario, observation in waiting:
-            alike[scenario, observation.layout, observation.values.shape[1]].append(observation)
+            slots = observation.values.shape[1]
+            alike[scenario, observation.layout, slots].append(observation)
         for (scenario, _, _), observations in alike.items():
             largest = max(observation.values.nbytes for observation in observations)
-            step = max(1, self._spool.file_bytes // largest)
-            for start in range(0, len(observations), step):
-                self._write(scenario, observations[start : start + step])
+            per_file = max(1, self._spool.file_bytes // largest)
+            for start in range(0, len(observations), per_file):
+                self._write(scenario, observations[start : start + per_file])
 
     def _write(self, scenario: str, observations: list[Observation]) -> None:
         try:

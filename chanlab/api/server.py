@@ -11,11 +11,14 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from chanlab.errors import ChanlabError, InputError
 from chanlab.platform.services import listen
 from chanlab.platform.workspace import Workspace
+
+if TYPE_CHECKING:
+    from fastapi import FastAPI
 
 _UVICORN: dict[str, Any] = {
     "log_level": "warning",
@@ -27,10 +30,13 @@ _UVICORN: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class RunningApi:
+    """A server in a thread of this process."""
+
     url: str
     thread: threading.Thread
 
     def check(self) -> None:
+        """Raises ChanlabError if it has stopped."""
         if not self.thread.is_alive():
             raise ChanlabError("the API has stopped")
 
@@ -73,6 +79,7 @@ def run_workers(listener: socket.socket, workers: int) -> None:
 
 
 def bind(workspace: Workspace, host: str, port: int) -> socket.socket:
+    """A listening socket. Raises InputError for a host beyond loopback, without a token."""
     if not (workspace.api_token or _is_loopback(host)):
         raise InputError(f"serving on {host} lets other machines in: set CHANLAB_API_TOKEN first")
     return listen(host, port, "--port")
@@ -80,10 +87,12 @@ def bind(workspace: Workspace, host: str, port: int) -> socket.socket:
 
 def url_of(listener: socket.socket) -> str:
     host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    if ":" in host:  # IPv6
+        host = f"[{host}]"
+    return f"http://{host}:{port}"
 
 
-def _worker_app() -> Any:
+def _worker_app() -> "FastAPI":
     from chanlab.api.app import create_app
 
     def end_with_the_parent() -> None:

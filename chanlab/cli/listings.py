@@ -13,13 +13,11 @@ def scenarios(as_json: AsJson = False) -> None:
     if as_json:
         print_json(found)
         return
-    print_table(
-        ["name", "trajectory", "dataset", "description"],
-        [
-            (s["name"], " x ".join(map(str, s["shape"])), s["dataset"], s["description"])
-            for s in found
-        ],
-    )
+    rows = []
+    for scenario in found:
+        shape = " x ".join(map(str, scenario["shape"]))
+        rows.append((scenario["name"], shape, scenario["dataset"], scenario["description"]))
+    print_table(["name", "trajectory", "dataset", "description"], rows)
 
 
 def families(as_json: AsJson = False) -> None:
@@ -30,7 +28,8 @@ def families(as_json: AsJson = False) -> None:
     if as_json:
         print_json(found)
         return
-    print_table(
-        ["name", "kind", "in every sweep", "description"],
-        [(f["name"], f["kind"], "yes" if f["baseline"] else "", f["description"]) for f in found],
-    )
+    rows = []
+    for family in found:
+        in_every_sweep = "yes" if family["baseline"] else ""
+        rows.append((family["name"], family["kind"], in_every_sweep, family["description"]))
+    print_table(["name", "kind", "in every sweep", "description"], rows)

@@ -9,7 +9,7 @@ from chanlab.estimators.base import AnyEstimator
 from chanlab.pipelines.generate import OnProgress, dataset_for, ignore_progress
 from chanlab.pipelines.leaderboard import leaderboard
 from chanlab.pipelines.scoring import errors_of, scores_of
-from chanlab.platform.cards import Model
+from chanlab.platform.cards import Model, scenario_digest
 from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.registry import Registry
 from chanlab.platform.workspace import Workspace
@@ -19,11 +19,13 @@ from chanlab.radio.measures import Errors
 from chanlab.simulators import limit_kind
 
 # These describe the model's own dataset, and would be taken for the other's.
-_OF_ITS_OWN_DATA = {"validation_nmse_db", "validation_nmse_by_snr_db", "promotion"}
+_OF_ITS_OWN_DATA = {"validation_nmse_db", "validation_nmse_by_snr_db", "sampling_margin_db", "promotion",}
 
 
 @dataclass(frozen=True)
 class Evaluation:
+    """How one registered model does on other data."""
+
     model: Model  # with its scores on the other data
     # Its score minus the champion's, paired: the 95% interval. None for the champion, or without.
     against_champion_db: tuple[float, float] | None
@@ -52,15 +54,17 @@ def evaluate(
         dataset: NAME[@VERSION], or a preset or file whose data is generated if there is none.
         every_version: Take every registered version, of whichever dataset.
         all_splits: Score all three splits, for data that no model was fitted on.
+
+    Raises:
+        InputError: if the data is too little to score, or no model can take it.
     """
     registry = Registry(workspace)
     models = registry.swept_models(scenario)
     found = dataset_for(workspace, dataset, on_progress)
     if all_splits and any(_may_have_seen(model, found) for model in models):
         say(f"Some models may have been fitted on {found.name}, and its other splits flatter them.")
-    channels = (
-        Datasets(workspace).open(found).split(found.scenario, "all" if all_splits else "test")
-    )
+    split = "all" if all_splits else "test"
+    channels = Datasets(workspace).open(found).split(found.scenario, split)
     if len(channels) < 2:
         hint = "import more" if all_splits else "add --all-splits"
         raise InputError(f"{found.reference} has under 2 trajectories to score: {hint}")
@@ -80,14 +84,13 @@ def evaluate(
         say(refusal)
 
     limit = None if all_splits else registry.tracker.limit(found)
-    champion = next((errors for model, errors in scored if model.champion), None)
-    rows = [
-        Evaluation(
-            _with_scores(model, found, errors, limit),
-            errors.difference_db(champion) if champion and not model.champion else None,
-        )
-        for model, errors in scored
-    ]
+    champion_errors = next((errors for model, errors in scored if model.champion), None)
+    rows = []
+    for model, errors in scored:
+        against_champion_db = None
+        if champion_errors and not model.champion:
+            against_champion_db = errors.difference_db(champion_errors)
+        rows.append(Evaluation(_with_scores(model, found, errors, limit), against_champion_db))
     return sorted(rows, key=lambda row: row.model.nmse_db)
 
 
@@ -111,6 +114,7 @@ def _with_scores(
     scores = {
         "dataset": dataset.reference,
         "dataset_digest": dataset.digest,
+        "scenario_digest": scenario_digest(dataset.scenario),
         "gap_to_limit_db": errors.nmse_db - limit.nmse_db if limit else None,
         "limit_kind": limit_kind(dataset.scenario),
         "gain_over_front_end_db": None,

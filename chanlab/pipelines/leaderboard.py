@@ -7,10 +7,25 @@ from collections.abc import Sequence
 from chanlab.platform.cards import Card, Model, best_of_each_family, comparable
 
 _CSV_COLUMNS = (
-    *("family", "version", "champion", "nmse_db", "nmse_low_db", "nmse_high_db", "gap_to_limit_db"),
-    *("latency_ms", "parameters", "dataset", "dataset_digest", "run_id", "description"),
-    *("front_end", "gain_over_front_end_db", "latency_p99_ms", "scored_every"),
-    *("score_kind", "resolved"),
+    "family",
+    "version",
+    "champion",
+    "nmse_db",
+    "nmse_low_db",
+    "nmse_high_db",
+    "gap_to_limit_db",
+    "latency_ms",
+    "parameters",
+    "dataset",
+    "dataset_digest",
+    "run_id",
+    "description",
+    "front_end",
+    "gain_over_front_end_db",
+    "latency_p99_ms",
+    "scored_every",
+    "score_kind",
+    "resolved",
 )
 _BLIND_NOTE = (
     "These captures have no true channel, so the scores are blind. They cover the measured values "
@@ -38,6 +53,7 @@ def score_cell(card: Card) -> str:
 
 
 def interval_cell(card: Card, digits: int = 1) -> str:
+    """The test score's 95% interval in dB."""
     low, high = card.nmse_interval_db
     return f"{low:.{digits}f} to {high:.{digits}f}" if card.resolved else "unresolved"
 
@@ -74,20 +90,19 @@ def sample_notes(models: Sequence[Model]) -> list[str]:
 
 
 def as_csv(models: Sequence[Model], description: str) -> str:
-    rows = [
-        model.model_dump(include=set(_CSV_COLUMNS))
-        | dict(zip(("nmse_low_db", "nmse_high_db"), model.nmse_interval_db, strict=True))
-        | {"description": description}
-        for model in models
-    ]
+    """A row for each model. `description` is the scenario's, and is repeated in each."""
     text = io.StringIO()
     writer = csv.DictWriter(text, _CSV_COLUMNS, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     writer.writeheader()
-    writer.writerows({name: _inert(cell) for name, cell in row.items()} for row in rows)
+    for model in models:
+        row = model.model_dump(include=set(_CSV_COLUMNS))
+        row["nmse_low_db"], row["nmse_high_db"] = model.nmse_interval_db
+        row["description"] = description
+        writer.writerow({name: _never_a_formula(cell) for name, cell in row.items()})
     return text.getvalue()
 
 
-def _inert(cell: object) -> object:
+def _never_a_formula(cell: object) -> object:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell

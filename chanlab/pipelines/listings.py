@@ -24,6 +24,7 @@ def list_scenarios(datasets: Datasets) -> list[dict[str, Any]]:
 
 
 def list_families() -> list[dict[str, Any]]:
+    """Each installed family, with the presets that it can handle."""
     presets = [load_scenario(name) for name in preset_names()]
     return [
         {

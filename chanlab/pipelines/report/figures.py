@@ -19,13 +19,19 @@ from chanlab.pipelines.report.groups import Grouping, by_captured_snr, by_condit
 from chanlab.radio.arrays import to_db
 from chanlab.radio.measures import Errors
 
-_BEST: dict[str, Any] = {"color": "black", "linestyle": "--", "zorder": 3}
+# The line of what cannot be beaten: the limit, or perfect knowledge of the channel.
+_LIMIT_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "zorder": 3}
 _SETTINGS_SHOWN = 6  # of each family
+_TARGET_BLER = 0.1  # at which links are compared
+_HEAT_MAP_RANGE_DB = 35
+# The ten dark colours first, then their light forms.
 _SHADES = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
 
 
 @dataclass(frozen=True)
 class Plot:
+    """A figure with its texts. A wide one takes a whole row of the page."""
+
     title: str
     caption: str
     figure: Figure
@@ -33,6 +39,7 @@ class Plot:
 
     @property
     def data_uri(self) -> str:
+        """The figure as an SVG image that needs no file."""
         image = io.BytesIO()
         with rc_context({"svg.fonttype": "none"}):
             self.figure.savefig(image, format="svg", metadata={"Date": None})
@@ -40,6 +47,7 @@ class Plot:
 
 
 def plots(facts: Facts) -> Iterator[Plot]:
+    """The plots that these facts allow, in the page's order."""
     scenario = facts.dataset.scenario
     if facts.captured_snr_db is None:
         figure = _curves(facts, scenario.snr_db, lambda errors, _: errors.by_snr_db, "SNR, dB")
@@ -53,7 +61,8 @@ def plots(facts: Facts) -> Iterator[Plot]:
     if facts.distortion:
         for grouping in by_impairments(facts.distortion):
             yield _by_group(facts, grouping)
-    if (slots := next(iter(facts.errors.values())).power.shape[1]) > 1:
+    _, slots = facts.errors[facts.champion.version].power.shape
+    if slots > 1:
         figure = _curves(facts, range(slots), lambda errors, _: errors.by_slot_db, "slot")
         figure.axes[0].locator_params(axis="x", integer=True)
         yield Plot("Error by slot", "Later slots have more history to use.", figure)
@@ -71,18 +80,19 @@ def plots(facts: Facts) -> Iterator[Plot]:
 def _curves(
     facts: Facts, x: ArrayLike, y: Callable[[Errors, int], ArrayLike], x_label: str
 ) -> Figure:
-    """`y` is given the errors of every n-th trajectory, and n."""
+    """A line for each model and the limit. `y` gets the errors of every n-th trajectory, and n."""
     figure, axes = _canvas(x_label, f"{score_heading(facts.champion)}, dB")
     for model in facts.board:
         line = y(facts.errors[model.version], model.scored_every)
         axes.plot(x, line, ".-", color=_colour(facts, model.family), label=facts.label(model))
     if facts.limit:
-        axes.plot(x, y(facts.limit, 1), label=facts.champion.limit_kind, **_BEST)
+        axes.plot(x, y(facts.limit, 1), label=facts.champion.limit_kind, **_LIMIT_STYLE)
     return _with_legend(figure)
 
 
 def _by_group(facts: Facts, grouping: Grouping) -> Plot:
     def scores(errors: Errors, every: int) -> list[float]:
+        # A group's positions in the split become positions among the trajectories that were scored.
         scored = [group[group % every == 0] // every for group in grouping.groups]
         parts = [errors.take(group) if len(group) else None for group in scored]
         return [part.nmse_db if part and part.resolved else np.nan for part in parts]
@@ -148,7 +158,10 @@ def _rungs(facts: Facts) -> Plot:
             width = 2 if trial.in_final else 0.7
             axes.plot(seconds, nmse_db, ".-", color=colour, lw=width, label=label)
             label = None
-            on_each_rung.update(range(len(trial.rungs) - (trial.in_final and bool(trial.card))))
+            rungs = len(trial.rungs)
+            if trial.in_final and trial.card:
+                rungs -= 1  # the last point is that of the final run
+            on_each_rung.update(range(rungs))
             scores += nmse_db
     axes.set_xscale("log")
     # A few settings that do not learn at all would flatten the others.
@@ -181,11 +194,14 @@ def _block_errors(facts: Facts) -> Plot:
         points = [point for point in facts.link if point.estimator == name and point.bler > 0]
         points.sort(key=lambda point: point.snr_db)
         snr_db = [point.snr_db for point in points]
-        style = _BEST if name == "perfect" else {"color": _colour(facts, name), "marker": "."}
+        style = _LIMIT_STYLE
+        if name != "perfect":
+            style = {"color": _colour(facts, name), "marker": "."}
         axes.plot(snr_db, [point.bler for point in points], label=name, **style)
-        low, high = ([point.bler_interval[end] for point in points] for end in (0, 1))
+        low = [point.bler_interval[0] for point in points]
+        high = [point.bler_interval[1] for point in points]
         axes.fill_between(snr_db, low, high, color=style["color"], alpha=0.08, lw=0)
-    axes.axhline(0.1, color="grey", lw=0.8)
+    axes.axhline(_TARGET_BLER, color="grey", lw=0.8)
     axes.set(yscale="log", ylim=(1e-3, 1.1))
     return Plot("Block error rate", facts.link[0].setup, _with_legend(figure))
 
@@ -193,13 +209,14 @@ def _block_errors(facts: Facts) -> Plot:
 def _heat_maps(facts: Facts) -> Plot:
     example = facts.example
     has_truth = facts.dataset.scenario.has_truth
-    first, last = ("true", "error") if has_truth else ("captured", "residual")
+    reference = "true" if has_truth else "captured"
+    difference = "error" if has_truth else "residual"
     panels = {
-        first: example.truth,
+        reference: example.truth,
         "estimated": example.estimate,
-        last: example.estimate - example.truth,
+        difference: example.estimate - example.truth,
     }
-    top = float(to_db(np.nan_to_num(np.abs(example.truth)).max() ** 2))
+    peak_db = float(to_db(np.nan_to_num(np.abs(example.truth)).max() ** 2))
     figure = Figure(figsize=(11, 2.8), layout="constrained")
     row = figure.subplots(1, 3, sharey=True)
     for axes, (title, values) in zip(row, panels.items(), strict=True):
@@ -208,15 +225,16 @@ def _heat_maps(facts: Facts) -> Plot:
             aspect="auto",
             origin="lower",
             interpolation="none",
-            vmin=top - 35,
-            vmax=top,
+            vmin=peak_db - _HEAT_MAP_RANGE_DB,
+            vmax=peak_db,
         )
         axes.set(title=title, xlabel=example.axes[1])
     row[0].set_ylabel(example.axes[0])
     figure.colorbar(image, ax=row, label="power, dB", pad=0.01)
     noise = f"at {example.snr_db:g} dB SNR" if has_truth else "as it was captured"
     caption = f"{facts.champion.family} on one test trajectory {noise}."
-    return Plot(f"{first.capitalize()}, estimated and {last}", caption, figure, wide=True)
+    title = f"{reference.capitalize()}, estimated and {difference}"
+    return Plot(title, caption, figure, wide=True)
 
 
 def _canvas(x_label: str, y_label: str) -> tuple[Figure, Axes]:
@@ -238,4 +256,6 @@ def _families(facts: Facts) -> list[str]:
 
 
 def _colour(facts: Facts, family: str) -> np.ndarray:
-    return _SHADES[[*_families(facts), family].index(family) % len(_SHADES)]
+    """The same in every plot. A name that is no family of the report gets the next free one."""
+    position = [*_families(facts), family].index(family)
+    return _SHADES[position % len(_SHADES)]

@@ -45,6 +45,7 @@ def by_conditions(conditions: Conditions) -> Iterator[Grouping]:
 
 
 def by_captured_snr(snr_db: Real) -> Iterator[Grouping]:
+    """One grouping by each capture's own SNR, [trajectory], unless all have the same."""
     return _if_it_varies("SNR", "dB", snr_db)
 
 
