@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from chanlab.errors import InputError, TooLargeError
 from chanlab.estimators.base import Family
 from chanlab.estimators.space import Choice, FloatRange, IntRange, Value
-from chanlab.pipelines.overrides import changed, parse_assignments
+from chanlab.pipelines.overrides import changed, parse_assignments, with_implied
 from chanlab.platform.trials import Settings, Space
 from chanlab.radio.plain_yaml import read_yaml
 from chanlab.radio.scenario import AnyScenario
@@ -46,6 +46,7 @@ def choose_spaces(
 
 
 def _read_file(path: Path) -> dict[str, dict[str, Any]]:
+    """What a --space file wishes for each setting, by family."""
     try:
         with path.open("rb") as file:
             content = file.read(_MAX_BYTES + 1)
@@ -70,7 +71,8 @@ def _space(family: Family, scenario: AnyScenario, wishes: dict[str, Any]) -> Spa
     own = Space.of(family, scenario)
     fixed = {key: wish for key, wish in wishes.items() if not isinstance(wish, list | dict)}
     first_guess = changed(family, own.first_guess, fixed)
-    ranges = {key: part for key, part in own.ranges.items() if key not in fixed}
+    settled = with_implied(family, own.first_guess, fixed)
+    ranges = {key: part for key, part in own.ranges.items() if key not in settled}
     for key, wish in wishes.items():
         if key not in fixed:
             ranges[key] = _range(family, first_guess, key, wish)
@@ -80,6 +82,8 @@ def _space(family: Family, scenario: AnyScenario, wishes: dict[str, Any]) -> Spa
 
 
 def _range(family: Family, first_guess: Settings, key: str, wish: Any) -> Range:
+    """The range that a list or a mapping asks for. The family checks each value that it names."""
+
     def checked(value: Any) -> Any:
         return changed(family, first_guess, {key: value})[key]
 
@@ -105,6 +109,7 @@ def _range(family: Family, first_guess: Settings, key: str, wish: Any) -> Range:
 
 
 def _nearest(value: Any, part: Range) -> Value:
+    """The value of the range that is closest to `value`."""
     if value in part:
         return value
     if not isinstance(part, Choice):
