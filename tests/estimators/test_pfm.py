@@ -63,6 +63,19 @@ def test_the_forecast_follows_each_series_level_and_size():
     torch.testing.assert_close(network.forecast(size * history + level), expected)
 
 
+@pytest.mark.parametrize("subcarriers", [1, 9, 12])
+def test_a_stride_changes_nothing_where_the_state_is_linear_over_frequency(subcarriers):
+    """Series that differ only in size have one hidden state, which is scaled by that size."""
+    every, strided = (Pfm(small(), {"residual": False, "backbone_stride": n}) for n in (1, 4))
+    seen = channels(small(), 1).draw(np.random.default_rng(0), 1).observation
+    features = every.features(every.inputs(seen)).cut(band=slice(subcarriers))
+    tokens = every.network.pilot.encoder(features)
+    sizes = torch.arange(1.0, subcarriers + 1).view(1, -1, 1, 1)
+    history = sizes * torch.randn(3, 1, 4, 14, generator=torch.Generator().manual_seed(0))
+    fused = [model.network.fuse(history, tokens, features) for model in (every, strided)]
+    torch.testing.assert_close(*fused, atol=1e-4, rtol=1e-4)
+
+
 def test_each_phase_trains_its_own_part_for_its_share(monkeypatch):
     phases, run = [], Trainer.run
 

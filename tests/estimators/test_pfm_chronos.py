@@ -152,6 +152,8 @@ def test_a_checkpoint_brings_its_sizes_and_leaves_what_the_user_gave(folder, mon
     assert not {"patch", "backbone_width", "fusion_width"} & set(space.ranges)
     with pytest.raises(InputError, match="has patch 4, not 8"):
         changed(Pfm, guess, {"checkpoint": "bolt", "patch": 8})
+    with pytest.raises(InputError, match="holds chronos-bolt, and the settings are for timesfm"):
+        Pfm(SCENARIO, guess | {"checkpoint": "bolt"}).prepare(DATA, DATA, Budget())
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from chanlab.estimators.space import Value
 from chanlab.pipelines.reproduce import pfm_forecast
 from chanlab.pipelines.reproduce.paper import ModelPlan, Plan, variant
 from chanlab.radio.channel_set import ChannelSet
-from chanlab.radio.scenario import AnyScenario
+from chanlab.radio.scenario import AnyScenario, Scenario
 from chanlab.radio.scenario_file import load_scenario
 
 TIMESFM = "google/timesfm-1.0-200m-pytorch"
@@ -82,7 +82,9 @@ def plan(paper_scale: bool) -> Plan:
 def with_four_pilots(channels: ChannelSet) -> ChannelSet:
     """The same trajectories through 4P, so that the two patterns are compared in pairs."""
     pilots = load_scenario("miso-4p").model_dump(mode="json")["pilots"]
-    scenario: Any = variant(channels.scenario, "miso-4p", pilots=pilots)  # type: ignore[arg-type]
+    assert isinstance(channels.scenario, Scenario)
+    scenario = variant(channels.scenario, "miso-4p", pilots=pilots)
+    assert isinstance(scenario, Scenario)
     return replace(channels, scenario=scenario, layouts=scenario.training_layouts)
 
 

@@ -3,10 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from chanlab.estimators.families.ls import LeastSquares
 from chanlab.estimators.families.pfm.sources import is_cached
 from chanlab.pipelines.reproduce import pfm, pfm_forecast, pfm_plan
-from chanlab.pipelines.reproduce.links.pfm import LABELS
+from chanlab.pipelines.reproduce.links.findings import LinkBench
+from chanlab.pipelines.reproduce.links.pfm import LABELS, run
 from chanlab.pipelines.reproduce.paper import Plan, variant
+from chanlab.radio.scenario_file import load_scenario
 
 
 @pytest.fixture
@@ -84,3 +87,13 @@ def test_drift_is_the_lead_lost_and_the_history_gain_the_lead_won():
     assert pfm.drift_db(np.full(10, 2.0)) == 0
     assert pfm.drift_db(-0.1 * np.arange(10)) == pytest.approx(0.6)
     assert pfm.history_gain_db(np.array([1.0, 2.0, 4.0])) == 2
+
+
+def test_equal_models_have_no_lead_on_the_precoded_link():
+    grid = {"subcarriers": 12, "slots": 2}
+    scenarios = {p: variant(load_scenario(f"miso-{p}"), "n", grid=grid) for p in ("2P", "4P")}
+    models = {label: LeastSquares(scenarios[label[-2:]]) for label in LABELS}
+    found = run(LinkBench(models, blocks=4, users=1))
+    assert list(found.comparisons) == ["2P, 90 km/h", "4P, 300 km/h"]
+    assert [(claim.ours, claim.held) for claim in found.claims[:3]] == [(0, False)] * 3
+    assert found.claims[3].ours > 1  # ls is far from perfect

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from chanlab.estimators.base import WITHOUT_STAGES, AnyEstimator, Budget
 from chanlab.estimators.families.lmmse import Lmmse
-from chanlab.estimators.families.pfm.checkpoint import read_checkpoint, resolve
+from chanlab.estimators.families.pfm.checkpoint import resolve
 from chanlab.estimators.families.pfm.network import FusionNetwork
 from chanlab.estimators.families.pfm.settings import (
     RECIPES,
@@ -128,7 +128,7 @@ class Pfm(Vit):
 
     def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
         if self.settings.checkpoint:
-            self.network.start_from(read_checkpoint(self.settings.checkpoint))
+            self.network.start_from(self.settings.pretrained())
 
     def linear_parts(self) -> Mapping[str, AnyEstimator]:
         return {**super().linear_parts(), "teacher": self._teacher}

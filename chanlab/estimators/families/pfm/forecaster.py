@@ -9,7 +9,6 @@ from pydantic import Field
 from torch import Tensor
 
 from chanlab.estimators.base import Budget
-from chanlab.estimators.families.pfm.checkpoint import read_checkpoint
 from chanlab.estimators.families.pfm.network import ForecastNetwork
 from chanlab.estimators.families.pfm.settings import BackboneSettings
 from chanlab.estimators.families.vit.features import to_channel, to_series
@@ -59,7 +58,7 @@ class Forecaster(Refiner):
 
     def prepare(self, train: ChannelSet, validation: ChannelSet, budget: Budget) -> None:
         if self.settings.checkpoint:
-            self.network.start_from(read_checkpoint(self.settings.checkpoint))
+            self.network.start_from(self.settings.pretrained())
 
     def forward(self, inputs: Inputs) -> Tensor:
         first = self.first_estimate(inputs, slice(0, 1))

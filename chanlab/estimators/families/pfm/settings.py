@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from chanlab.errors import InputError
 from chanlab.estimators.families.pfm.backbone import Backbone, SeriesReader
-from chanlab.estimators.families.pfm.checkpoint import read_checkpoint, resolve
+from chanlab.estimators.families.pfm.checkpoint import Pretrained, read_checkpoint, resolve
 from chanlab.estimators.families.pfm.chronos import ChronosBolt
 from chanlab.estimators.families.vit.family import VitSettings
 from chanlab.estimators.neural import RefinerSettings
@@ -64,6 +64,16 @@ class BackboneSettings(RefinerSettings):
                 f"{self.backbone_heads}"
             )
         return self
+
+    def pretrained(self) -> Pretrained:
+        """The checkpoint's contents. Raises InputError if it holds the other kind of backbone."""
+        found = read_checkpoint(self.checkpoint)
+        if found.sizes["backbone"] != self.backbone:
+            raise InputError(
+                f"{self.checkpoint} holds {found.sizes['backbone']}, and the settings are for "
+                f"{self.backbone}: give it as the setting checkpoint, without the backbone's sizes"
+            )
+        return found
 
     def new_backbone(self) -> SeriesReader:
         """One of these sizes, with random weights."""
