@@ -236,7 +236,7 @@ def _ablations(bench: Bench, whole: Errors, whole_on_tdl_d: Errors) -> Findings:
 
 def _summary(bench: Bench, errors: Mapping[str, Scores]) -> list[Table]:
     """The scores, and where the backbone of the estimators started."""
-    scores = [
+    scores: list[list[str | float]] = [
         [name, *(errors[pilots][name].nmse_db for pilots in PATTERNS)] for name in errors["2P"]
     ]
     start = bench.fits["pfm, 2P"].settings["checkpoint"] or "random weights"
@@ -258,7 +258,7 @@ def _complexity(bench: Bench, test: ChannelSet) -> Table:
     seconds = _TIMING_SHARE * bench.seconds
     latencies = time_in_turns([model for _, _, model in models], test, seconds)
     rows = [
-        [name, size, latency.latency_ms, model.parameters / 1e6, *_TABLE_II[name]]
+        (name, size, latency.latency_ms, model.parameters / 1e6, *_TABLE_II[name])
         for (name, size, model), latency in zip(models, latencies, strict=True)
     ]
     columns = ["model", "size", "ms a slot", "M parameters", "paper: ms on a GPU", "paper: M"]

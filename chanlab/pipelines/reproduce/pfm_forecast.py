@@ -42,8 +42,8 @@ _CHRONOS_SIZES: Mapping[str, Value] = {
     "patch": 16,
     "fusion_width": 1024,
 }
-# Each way's best rate in short fits on other channels, by the validation score.
-_LEARNING_RATES = {FROM_SCRATCH: 3e-4, FROZEN: 1e-3, FINE_TUNED: 3e-4}
+# Each way's best of two or three rates, in fits of 70 steps on other channels than the test's.
+_LEARNING_RATES = {FROM_SCRATCH: 3e-4, FROZEN: 1e-3, FINE_TUNED: 1e-4}
 # Neighbouring subcarriers are nearly the same series, so a step takes one of each trajectory.
 _SMALL_BATCH: Mapping[str, Value] = {"batch_size": 64, "crop_subcarriers": 1}
 _SHARE = 0.06  # of the time, for each way that trains
