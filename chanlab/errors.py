@@ -25,4 +25,6 @@ def suggest(name: str, known: Iterable[str]) -> str:
     names = sorted(known)
     if close := get_close_matches(name.lower(), names, n=1):
         return f"did you mean {close[0]!r}?"
-    return f"choose from {', '.join(names)}" if names else "there are none yet"
+    if not names:
+        return "there are none yet"
+    return f"choose from {', '.join(names)}"

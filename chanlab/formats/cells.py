@@ -9,6 +9,13 @@ MISSING = {"", "na", "n/a", "null", *(f"#{failure}" for failure in _FAILURES)}
 
 
 def to_number(cell: str) -> complex:
+    """The cell's value, which is NaN for one of `MISSING`.
+
+    It takes decimal commas, and i or j for the imaginary unit.
+
+    Raises:
+        ValueError: If the cell holds no number.
+    """
     if cell.startswith("(") and not re.search("[ijIJ]", cell):
         raise ValueError(cell)  # to a spreadsheet (1.5) is negative, and to Python it is not
     try:
@@ -25,6 +32,7 @@ def to_number(cell: str) -> complex:
 
 
 def is_number(cell: str) -> bool:
+    """Whether the cell spells out a number. One that marks a missing value does not."""
     try:
         to_number(cell)
     except ValueError:
@@ -33,9 +41,10 @@ def is_number(cell: str) -> bool:
 
 
 def filled_width(cells: list[str]) -> int:
-    """The cells of a row, without the empty ones at its end."""
+    """How many cells a row has, without the empty ones at its end."""
     return max((place + 1 for place, cell in enumerate(cells) if cell), default=0)
 
 
 def has_imaginary(cells: list[str]) -> bool:
+    """Whether any of the cells is written with an imaginary part."""
     return bool(re.search(r"[\d.* ][ijIJ]\b", " ".join(cells)))

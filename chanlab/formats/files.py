@@ -5,23 +5,19 @@ import re
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from tokenize import TokenError
 
-import h5py
 import numpy as np
 
 from chanlab.errors import InputError, NotFoundError, suggest
-from chanlab.formats.hdf5 import read_hdf5
 from chanlab.formats.headings import numerical_order, reordered_note, stem
-from chanlab.formats.mat5 import read_mat5
-from chanlab.formats.numpy_files import PICKLE, read_npy, read_npz
-from chanlab.formats.raw import RAW_SUFFIXES, read_raw
-from chanlab.formats.text import read_text, text_encoding
+from chanlab.formats.known import SUFFIXES, format_of
+from chanlab.formats.raw import RAW_SUFFIXES
 from chanlab.formats.variable import (
     Parts,
     Scratch,
@@ -32,15 +28,10 @@ from chanlab.formats.variable import (
     stack_members,
 )
 
-Reader = Callable[[Path, Scratch, ExitStack], list[Variable]]
-
-_BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
-_SUFFIXES = (*_BINARY_SUFFIXES, ".csv", ".tsv", ".txt")
-_WITH_HEADINGS = ("CSV", "folder")  # people type these, in either case
-# Too long to begin a raw file by chance.
-_SURE_STARTS = (b"\x93NUMPY", b"MATLAB", b"\x89HDF\r\n")
-_PICKLE_STARTS = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
-_MAGNITUDE, _PHASE = re.compile("(?i)(?<!i)mag|amp|abs"), re.compile("(?i)pha|ang|arg|phi")
+# The names of their variables are headings, which people type in either case.
+_WITH_HEADINGS = ("CSV", "folder")
+_MAGNITUDE = re.compile("(?i)(?<!i)mag|amp|abs")
+_PHASE = re.compile("(?i)pha|ang|arg|phi")
 _COLUMNS_OF_A_MEMBER = 16  # in a folder of wider tables, only `table` is offered
 # What the parsers raise on bytes that make no sense.
 _DAMAGE = (
@@ -51,6 +42,8 @@ _DAMAGE = (
 
 @dataclass(frozen=True)
 class DataFile:
+    """An open file or folder, with its variables by name."""
+
     path: Path
     format: str
     variables: dict[str, Variable]
@@ -58,10 +51,20 @@ class DataFile:
 
     @property
     def listed(self) -> list[Variable]:
+        """The whole variables, without their single cells and columns."""
         return [variable for variable in self.variables.values() if variable.listed]
 
     def pick(self, name: str | None) -> Variable:
-        """NAME, REAL,IMAG or a pattern with `*`; or, without a name, the only array there is."""
+        """The variable that `--var` names.
+
+        Args:
+            name: A variable's name; two names as REAL,IMAG; or a pattern with `*`, whose matches
+                are stacked along a new first axis. None is the only array that there is.
+
+        Raises:
+            NotFoundError: If nothing has this name.
+            InputError: If the variable cannot be used, or None leaves a choice.
+        """
         variable = self._only() if name is None else self._named(name.strip())
         if variable.problem:
             raise InputError(f"{self.path.name}: {variable.name} {variable.problem}")
@@ -73,9 +76,7 @@ class DataFile:
         return replace(variable, load=load)
 
     def _only(self) -> Variable:
-        arrays = [
-            v for v in self.listed if v.problem or (max(v.shape or [0]) > 1 and not v.is_text)
-        ]
+        arrays = [variable for variable in self.listed if _may_hold_channels(variable)]
         if len(arrays) > 1:
             found = ", ".join(f"{v.name} ({v.problem or show_shape(v.shape)})" for v in arrays[:12])
             raise InputError(f"{self.path.name} holds several arrays; choose with --var: {found}")
@@ -96,6 +97,7 @@ class DataFile:
         raise NotFoundError(self._not_found(name))
 
     def _matching(self, name: str) -> list[str]:
+        """The names that a pattern matches. Headings match in either case, series by series."""
         pattern = ".*".join(map(re.escape, name.split("*", 3)))
         exact = [key for key in self.variables if re.fullmatch(pattern, key)]
         if self.format not in _WITH_HEADINGS:
@@ -137,83 +139,83 @@ class DataFile:
 def open_file(
     path: Path, scratch: Scratch, resources: ExitStack, raw: str | None = None
 ) -> DataFile:
-    """List the variables. They can be loaded until `resources` is closed.
+    """List the variables of a file, or of a folder with one file for each sample.
 
-    `raw` is the type of a file without a header, or of a folder's files: one of RAW_TYPES.
+    Args:
+        path: The file or folder.
+        scratch: Takes the arrays that cannot be mapped where they lie.
+        resources: Variables can be loaded until this is closed.
+        raw: The type of a file without a header, or of a folder's files: one of RAW_TYPES.
+
+    Raises:
+        InputError: If the file is missing, damaged or of no known format.
     """
+    raw = raw or RAW_SUFFIXES.get(path.suffix.lower())
     with _reading(path):
-        name, reader = _format(path, raw or RAW_SUFFIXES.get(path.suffix.lower()))
-        variables = reader(path, scratch, resources)
+        if path.is_dir():
+            name = "folder"
+            variables = _read_folder(path, scratch, raw)
+        else:
+            file_format = format_of(path, raw)
+            name = file_format.name
+            variables = file_format.read(path, scratch, resources)
     return DataFile(path, name, {variable.name: variable for variable in variables}, scratch)
 
 
-def _format(path: Path, raw: str | None) -> tuple[str, Reader]:
-    if path.is_dir():
-        return "folder", partial(_read_folder, raw)
-    if path.exists() and not path.is_file():
-        raise InputError("it is not a regular file")
-    with path.open("rb") as file:
-        start = file.read(128)
-    if not start:
-        raise InputError("it is empty")
-    is_archive = start.startswith(b"PK") and zipfile.is_zipfile(path)
-    if raw and not (is_archive or start.startswith(_SURE_STARTS)):
-        return f"raw {raw}", partial(read_raw, raw)
-    if start.startswith(b"\x93NUMPY"):
-        return "npy", read_npy
-    if start.startswith(b"PK"):
-        return "npz", read_npz
-    if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return "MAT v5", read_mat5
-    if start.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
-        return "MAT v7.3" if start.startswith(b"MATLAB") else "HDF5", read_hdf5
-    if start.startswith(_PICKLE_STARTS) or path.suffix.lower() in (".pkl", ".pickle"):
-        raise InputError(f"it is {PICKLE}")
-    if text_encoding(start) and path.suffix.lower() not in _BINARY_SUFFIXES:
-        return "CSV", read_text
-    raise InputError(
-        "it is not .npy, .npz, HDF5, MAT (v5 or later) or CSV, or its start is damaged; for raw "
-        "I/Q values, import it with --raw complex64 or --raw int16"
-    )
+def _may_hold_channels(variable: Variable) -> bool:
+    """A refused variable counts, so that its problem is shown. Scalars and texts do not."""
+    if variable.problem:
+        return True
+    return max(variable.shape, default=0) > 1 and not variable.is_text
 
 
-def _read_folder(
-    raw: str | None, folder: Path, scratch: Scratch, resources: ExitStack
-) -> list[Variable]:
+def _read_folder(folder: Path, scratch: Scratch, raw: str | None) -> list[Variable]:
     """One file per sample, in natural order, along a new first axis."""
     visible = [path for path in folder.iterdir() if not path.name.startswith((".", "~$"))]
-    suffixes = [path.suffix.lower() for path in visible]
-    if raw:
-        kinds = Counter(suffix for suffix in suffixes if suffix not in _SUFFIXES)
-    else:
-        kinds = Counter(suffix for suffix in suffixes if suffix in (*_SUFFIXES, *RAW_SUFFIXES))
-    if raw and not kinds:
-        raise InputError("it holds no raw file: leave out --raw")
-    if not kinds:
-        raise InputError(f"it holds no file that ends in {', '.join(_SUFFIXES)}")
-    (suffix, _), *others = kinds.most_common()
-    if others and others[0][1] > 1:
-        raise InputError(f"it holds both {suffix} and {others[0][0]} files: keep one kind")
+    suffix = _data_suffix(visible, raw)
     visible.sort(key=lambda path: natural_order(path.name))
-    members, notes, listed = {}, [], set[str]()
+    notes = []
     if skipped := [path.name for path in visible if path.suffix.lower() != suffix]:
         notes.append(
             f"{len(skipped)} entries are not {suffix} files and are left out: {skipped[:3]}"
         )
+    members = {}
+    listed: set[str] = set()
     for path in visible:
-        if path.suffix.lower() == suffix:
-            # Each file is opened again when it is loaded: there may be more than can stay open.
-            with ExitStack() as briefly:
-                file = open_file(path, scratch, briefly, raw)
-                narrow = file.format == "CSV" and len(file.variables) <= _COLUMNS_OF_A_MEMBER
-                load = partial(_load_from, path, scratch, raw)
-                members[f"{path.name}:"] = [
-                    replace(each, load=partial(load, each.name), listed=True)
-                    for each in (file.variables.values() if narrow else file.listed)
-                ]
-                listed |= {each.name for each in file.listed}
-    stacked = stack_members(members, (len(members),), scratch)
-    return [replace(v, notes=(*v.notes, *notes), listed=v.name in listed) for v in stacked]
+        if path.suffix.lower() != suffix:
+            continue
+        # Each file is opened again when it is loaded: there may be more than can stay open.
+        with ExitStack() as briefly:
+            file = open_file(path, scratch, briefly, raw)
+        offered = file.listed
+        if file.format == "CSV" and len(file.variables) <= _COLUMNS_OF_A_MEMBER:
+            offered = list(file.variables.values())
+        members[f"{path.name}:"] = [
+            replace(each, load=partial(_load_from, path, scratch, raw, each.name), listed=True)
+            for each in offered
+        ]
+        listed |= {each.name for each in file.listed}
+    return [
+        replace(variable, notes=(*variable.notes, *notes), listed=variable.name in listed)
+        for variable in stack_members(members, (len(members),), scratch)
+    ]
+
+
+def _data_suffix(paths: list[Path], raw: str | None) -> str:
+    """The suffix of a folder's data files. One file of another kind may lie among them."""
+    suffixes = [path.suffix.lower() for path in paths]
+    if raw:
+        counts = Counter(suffix for suffix in suffixes if suffix not in SUFFIXES)
+    else:
+        counts = Counter(suffix for suffix in suffixes if suffix in (*SUFFIXES, *RAW_SUFFIXES))
+    if raw and not counts:
+        raise InputError("it holds no raw file: leave out --raw")
+    if not counts:
+        raise InputError(f"it holds no file that ends in {', '.join(SUFFIXES)}")
+    commonest, *others = [suffix for suffix, _ in counts.most_common()]
+    if others and counts[others[0]] > 1:
+        raise InputError(f"it holds both {commonest} and {others[0]} files: keep one kind")
+    return commonest
 
 
 def _load_from(path: Path, scratch: Scratch, raw: str | None, name: str) -> Parts:
@@ -223,6 +225,7 @@ def _load_from(path: Path, scratch: Scratch, raw: str | None, name: str) -> Part
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
+    """Turns whatever a reader raises into one InputError that names the file."""
     try:
         yield
     except InputError as error:

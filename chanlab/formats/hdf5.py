@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import TooLargeError
+from chanlab.formats.file_format import FileFormat
 from chanlab.formats.variable import (
     MAX_DEPTH,
     PIECE_BYTES,
@@ -31,6 +32,7 @@ _ELSEWHERE = "links to another file, which is never followed: import that file i
 
 
 def read_hdf5(path: Path, scratch: Scratch, resources: ExitStack) -> list[Variable]:
+    """Every dataset in the file, named by its path: `group/H`, or in a MAT file `s.H`."""
     with path.open("rb") as raw:
         matlab = raw.read(6) == b"MATLAB"
     file = resources.enter_context(h5py.File(path, "r", locking=False))
@@ -56,18 +58,19 @@ class _Walk:
             return [Variable.refused("", f"is a link to {link.path}: name that instead")]
         return self.node(group[name], depth + 1)
 
-    def node(self, node: Any, depth: int) -> list[Variable]:
+    def node(self, node: h5py.HLObject, depth: int) -> list[Variable]:
         # A few objects that refer to each other would otherwise unfold without end.
-        self.repeats += hash(node.id) in self.seen
+        if hash(node.id) in self.seen:
+            self.repeats += 1
         self.seen.add(hash(node.id))
         if depth > MAX_DEPTH or self.repeats > _MAX_REPEATS:
             raise TooLargeError(f"it is nested over {MAX_DEPTH} levels deep, or refers to itself")
         if isinstance(node, h5py.Group):
             if "MATLAB_sparse" in node.attrs:
                 return [Variable.refused("", "is sparse: save full() of it")]
-            joint = "." if self._is_matlab(node) else "/"
+            separator = "." if self._is_matlab(node) else "/"
             return [
-                variable.within(joint + name)
+                variable.within(separator + name)
                 for name in _names(node)
                 for variable in self.member(node, name, depth)
             ]
@@ -100,7 +103,7 @@ class _Walk:
 
         return [numeric("", shape, dataset.dtype, load)]
 
-    def _is_matlab(self, node: Any) -> bool:
+    def _is_matlab(self, node: h5py.HLObject) -> bool:
         return self.matlab or "MATLAB_class" in node.attrs
 
 
@@ -109,6 +112,7 @@ def _names(group: h5py.Group) -> list[str]:
 
 
 def _problem(dataset: h5py.Dataset) -> str | None:
+    """Why the dataset must not be read; None if it may be."""
     if dataset.is_virtual or dataset.external:
         return _ELSEWHERE
     declared = prod(dataset.shape or ()) * dataset.dtype.itemsize
@@ -135,3 +139,18 @@ def _copy(dataset: h5py.Dataset, scratch: Scratch) -> NDArray[Any]:
     for place in product(*spans):
         values[place] = dataset[place]
     return values
+
+
+def _is_mat_7_3(path: Path, start: bytes) -> bool:
+    return start.startswith(b"MATLAB 7.3") or (start.startswith(b"MATLAB") and h5py.is_hdf5(path))
+
+
+def _is_hdf5(path: Path, start: bytes) -> bool:
+    """The signature may also follow a block of the user's own."""
+    return h5py.is_hdf5(path)
+
+
+MAT_7_3 = FileFormat("MAT v7.3", (".mat",), read_hdf5, signature=b"MATLAB", test=_is_mat_7_3)
+HDF5 = FileFormat(
+    "HDF5", (".h5", ".hdf5", ".hdf"), read_hdf5, signature=b"\x89HDF\r\n", test=_is_hdf5
+)

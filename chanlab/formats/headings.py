@@ -40,6 +40,7 @@ def reordered_note(names: list[str]) -> str:
 
 
 def is_units(cells: list[str]) -> bool:
+    """Whether a row holds units, such as `[s]` or `dB`, and nothing else."""
     filled = [cell for cell in cells if cell]
     return all(map(_UNIT.fullmatch, filled)) and not all(map(is_number, filled))
 

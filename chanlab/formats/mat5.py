@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError, TooLargeError
+from chanlab.formats.file_format import FileFormat
 from chanlab.formats.variable import (
     MAX_DEPTH,
     PIECE_BYTES,
@@ -27,18 +28,25 @@ from chanlab.formats.variable import (
 )
 
 Bytes = NDArray[np.uint8]
-Element = tuple[int, Bytes]
+Element = tuple[int, Bytes]  # the type, and the payload
 
 _HEADER_BYTES = 128
+# The types of elements.
 _COMPRESSED = 15
 _ELEMENT_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _ELEMENT_TYPES |= {12: "i8", 13: "u8", 16: "u1", 17: "u2", 18: "u4"}
-_CELL, _STRUCT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
+# The classes of arrays.
+_CELL = 1
+_STRUCT = 2
+_CHAR = 4
+_SPARSE = 5
+_OPAQUE = 17
 _NUMBER_CLASSES = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], 6))
 _COMPLEX_FLAG = 0x800
 
 
 def read_mat5(path: Path, scratch: Scratch, resources: ExitStack) -> list[Variable]:
+    """Every array in the file. Those in structs and cells are named as in MATLAB: `s.H`, `c{2}`."""
     content = np.asarray(np.memmap(path, mode="r"))
     parser = _Parser("<" if content[126:128].tobytes() == b"IM" else ">", scratch)
     variables = []
@@ -57,6 +65,7 @@ class _Parser:
     scratch: Scratch
 
     def elements(self, content: Bytes) -> Iterator[Element]:
+        """The elements that follow each other in `content`."""
         position = 0
         while position < len(content):
             tag = _cut(content, position, 8)
@@ -66,10 +75,12 @@ class _Parser:
                 position += 8
             else:
                 yield kind, _cut(content, position + 8, size)
-                position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+                padding = 0 if kind == _COMPRESSED else -size % 8
+                position += 8 + size + padding
 
     def numbers(self, element: Element) -> NDArray[Any]:
-        return element[1].view(self.byte_order + _ELEMENT_TYPES[element[0]])
+        kind, payload = element
+        return payload.view(self.byte_order + _ELEMENT_TYPES[kind])
 
     def array(self, payload: Bytes, depth: int) -> tuple[str, list[Variable]]:
         """An array's name, and the variables in it, named relative to it."""
@@ -137,3 +148,11 @@ def _inflate(content: Bytes) -> Iterator[bytes]:
     yield stream.flush()
     if not stream.eof:
         raise InputError("it is cut short inside a compressed variable")
+
+
+def _is_mat5(path: Path, start: bytes) -> bool:
+    """The header ends in the version, 0x0100, and the letters MI, in the writer's byte order."""
+    return start[124:] in (b"\x00\x01IM", b"\x01\x00MI")
+
+
+MAT_5 = FileFormat("MAT v5", (".mat",), read_mat5, signature=b"MATLAB", test=_is_mat5)

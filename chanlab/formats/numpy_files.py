@@ -12,17 +12,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError
+from chanlab.formats.file_format import FileFormat
 from chanlab.formats.variable import PIECE_BYTES, Scratch, Variable, labels, numeric
 
 PICKLE = "a pickle, which can run code when it is read: save plain arrays with numpy.save"
 
 
 def read_npy(path: Path, scratch: Scratch, resources: ExitStack) -> list[Variable]:
+    """The one variable, which is named `array`."""
     with path.open("rb") as file:
         return [_variable("array", file, path.stat().st_size, lambda: np.memmap(path, mode="r"))]
 
 
 def read_npz(path: Path, scratch: Scratch, resources: ExitStack) -> list[Variable]:
+    """The archive's arrays by their names. Each is unpacked only when it is loaded."""
     archive = resources.enter_context(zipfile.ZipFile(path))
 
     def unpack(member: zipfile.ZipInfo) -> NDArray[np.uint8]:
@@ -43,6 +46,7 @@ def read_npz(path: Path, scratch: Scratch, resources: ExitStack) -> list[Variabl
 def _variable(
     name: str, file: IO[bytes], size: int, content: Callable[[], NDArray[np.uint8]]
 ) -> Variable:
+    """From the header of a .npy `file` of `size` bytes. `content` maps all its bytes."""
     if np.lib.format.read_magic(file) == (1, 0):
         shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
     else:
@@ -61,3 +65,11 @@ def _variable(
     if dtype.kind in "SU":
         return labels(name, shape, load)
     return numeric(name, shape, dtype, load)
+
+
+def _is_zip(path: Path, start: bytes) -> bool:
+    return start.startswith(b"PK")
+
+
+NPY = FileFormat("npy", (".npy",), read_npy, signature=b"\x93NUMPY")
+NPZ = FileFormat("npz", (".npz",), read_npz, test=_is_zip)

@@ -2,11 +2,13 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from chanlab.errors import InputError, suggest
+from chanlab.formats.file_format import FileFormat
 from chanlab.formats.variable import Scratch, Variable, numeric
 
 # The type of each of a value's two parts.
@@ -19,6 +21,11 @@ RAW_SUFFIXES |= dict.fromkeys((".sc16", ".cs16", ".ci16"), "int16")
 def check_raw_type(name: str) -> None:
     if name not in RAW_TYPES:
         raise InputError(f"--raw {name[:40]!r} is no known type; {suggest(name, RAW_TYPES)}")
+
+
+def raw_format(kind: str) -> FileFormat:
+    """For one of RAW_TYPES. Nothing in such a file tells its format, so none is recognised."""
+    return FileFormat(f"raw {kind}", (), partial(read_raw, kind))
 
 
 def read_raw(kind: str, path: Path, scratch: Scratch, resources: ExitStack) -> list[Variable]:

@@ -23,23 +23,42 @@ from chanlab.formats.variable import Variable, labels, numeric
 Row = tuple[int, list[str]]  # the line number, and the cells
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_EVEN_STEPS_SHARE = 0.75  # of the steps along an axis; the others may be gaps, as at DC
 
 
 def first_data_row(head: list[Row]) -> int:
-    """Titles, comments and headings come first. Headings may be numbers, as pandas' 0, 1, 2."""
-    for index, (_, cells) in enumerate(head):
+    """The index of the first row of values. Titles, comments, headings and units come before it.
+
+    Raises:
+        InputError: If there is none among these rows.
+    """
+    rows = [cells for _, cells in head]
+    for index, cells in enumerate(rows):
+        below = rows[index + 1 :]
         filled = [cell for cell in cells if cell]
-        # Without the empty corner above its index, only the other rows can tell that from data.
-        whole = any(cell.isdigit() for _, later in head[index + 1 :] for cell in later[1:])
-        counts = filled == [str(n) for n in range(len(filled))]
-        counts &= not cells[0] or (len(filled) > 2 and not whole)
-        comment = cells[0].startswith(("#", "%")) and cells[0].lower() not in MISSING
-        axis = index + 1 < len(head) and _is_axis(filled, head[index + 1][1])
         gaps = sum(cell.lower() in MISSING for cell in filled)
         has_values = any(map(is_number, filled)) or gaps > len(filled) / 2
-        if has_values and not (counts or axis or comment or (index and is_units(cells))):
-            return index
+        is_comment = cells[0].startswith(("#", "%")) and cells[0].lower() not in MISSING
+        if not has_values or is_comment or _counts_columns(cells, below):
+            continue
+        if below and _is_axis(filled, below[0]):
+            continue
+        if index > 0 and is_units(cells):
+            continue
+        return index
     raise InputError("it is text, but no row of numbers comes in its first 20 lines")
+
+
+def _counts_columns(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether a row holds the headings 0, 1, 2 and so on, as pandas writes them."""
+    filled = [cell for cell in cells if cell]
+    if filled != [str(number) for number in range(len(filled))]:
+        return False
+    if not cells[0]:  # the empty corner above pandas' index
+        return True
+    # Without that corner, only the other rows can tell such headings from data.
+    has_whole_numbers = any(cell.isdigit() for row in below for cell in row[1:])
+    return len(filled) > 2 and not has_whole_numbers
 
 
 def _is_axis(cells: list[str], below: list[str]) -> bool:
@@ -49,8 +68,11 @@ def _is_axis(cells: list[str], below: list[str]) -> bool:
         return np.diff([to_number(cell).real for cell in row if is_number(cell)])
 
     def even(row: list[str]) -> bool:
-        between = steps(row)  # with some gaps, as at DC
-        return len(between) > 2 and np.isclose(between, np.median(between), 1e-9, 0).mean() >= 0.75
+        between = steps(row)
+        if len(between) <= 2:
+            return False
+        is_usual = np.isclose(between, np.median(between), rtol=1e-9, atol=0)
+        return bool(is_usual.mean() >= _EVEN_STEPS_SHARE)
 
     if has_imaginary(cells) or len(steps(cells)) < 2:
         return False
@@ -61,10 +83,12 @@ def _is_axis(cells: list[str], below: list[str]) -> bool:
 
 @dataclass
 class Table:
-    names: list[str]
-    numbers: list[int]  # which columns hold them
-    words: dict[int, list[str]]  # the other columns
-    headed: bool
+    """Make one with `after`, give each row of values to `parse`, and then ask for `variables`."""
+
+    names: list[str]  # of all columns
+    numbers: list[int]  # the columns that hold numbers
+    words: dict[int, list[str]]  # the cells of the other columns
+    headed: bool  # whether the file has a row of headings
     least_width: int  # of a row; the empty cells after that may be left off
     is_complex: bool = False
     # For each decimal mark, where it was first seen; and whether it could only be one.
@@ -73,6 +97,7 @@ class Table:
 
     @classmethod
     def after(cls, above: list[Row], rows: list[Row]) -> "Table":
+        """The columns, from the rows `above` the values and from the first `rows` of values."""
         data = [cells for _, cells in rows]
         heading = choose_headings([cells for _, cells in above], data)
         least_width = max(map(filled_width, data))
@@ -95,6 +120,11 @@ class Table:
         return cls(names, sorted(numbers), words, bool(heading), least_width)
 
     def parse(self, line: int, cells: list[str]) -> NDArray[Any]:
+        """One row's numbers, complex [numeric column]. Its words are kept here.
+
+        Raises:
+            InputError: If the row has another width than the rest, or a number is mistyped.
+        """
         if len(cells) < self.least_width or any(cells[len(self.names) :]):
             raise InputError(
                 f"line {line} has {filled_width(cells)} values where others have "
@@ -123,6 +153,11 @@ class Table:
         return values
 
     def variables(self, values: NDArray[Any]) -> list[Variable]:
+        """Each column by its heading, and `table`, from the parsed rows [row, numeric column].
+
+        Raises:
+            InputError: If a mark may separate thousands, or the last row holds totals.
+        """
         if len(self.marks) > 1 or ("," in self.marks and not self.surely_decimal):
             raise InputError(
                 f"a mark in {' and '.join(self.marks.values())} may separate thousands or "
@@ -151,19 +186,9 @@ class Table:
         return odd if len(odd) < len(stems) / 2 else []
 
     def _whole(self, values: NDArray[Any], odd: list[int]) -> Variable:
-        names, notes = [self.names[column] for column in self.numbers], []
-        stems = [re.sub(r"\d+", "", name) for name in self.names]
-        counts = len(values) > 2 and bool((np.diff(values[:, 0]) == 1).all())
-        start, stop = 0, len(names)
-        if counts and self.headed and stop > 1 and stems.count(stems[0]) == 1:
-            start = 1
-            notes.append(f"the column {names[0]!r} counts the rows and is left out")
-        # Beside complex columns, a real one at either end is surely no channel.
-        inside = [place for place in range(start, stop) if place not in odd]
-        if self.is_complex and inside:
-            if outside := names[start : inside[0]] + names[inside[-1] + 1 :]:
-                notes.append(f"real columns beside the complex ones are left out: {_list(outside)}")
-            start, stop = inside[0], inside[-1] + 1
+        """The variable `table`: the columns that hold the channel, with notes on how it is read."""
+        names = [self.names[column] for column in self.numbers]
+        start, stop, notes = self._channel_columns(values, odd)
         values = values[:, start:stop]
         doubtful = [place for place in odd if start <= place < stop]
         if self.is_complex and not self.headed and len(values) > 2:
@@ -177,16 +202,35 @@ class Table:
         if is_number(names[-1]):
             first = ", ".join([name for name in names if is_number(name)][:3])
             notes.append(f"the first row, {first}, ..., is taken for headings")
+        whole = _array("table", values)
         order = numerical_order(names[start:stop])
         if order != sorted(order):
             notes.append(reordered_note([names[start + place] for place in order]))
+            whole = numeric("table", values.shape, values.dtype, lambda: values[:, order])
         if worded := [column for column, words in self.words.items() if any(words)]:
             listing = _list([self.names[column] for column in worded])
             notes.append(f"columns without numbers are left out: {listing}")
-        whole = _array("table", values)
-        if order != sorted(order):
-            whole = numeric("table", values.shape, values.dtype, lambda: values[:, order])
         return replace(whole, notes=tuple(notes))
+
+    def _channel_columns(self, values: NDArray[Any], odd: list[int]) -> tuple[int, int, list[str]]:
+        """Where they start and stop among the numeric columns, and notes on those left out."""
+        names = [self.names[column] for column in self.numbers]
+        notes = []
+        start = 0
+        stop = len(names)
+        stems = [re.sub(r"\d+", "", name) for name in self.names]
+        counts_rows = len(values) > 2 and bool((np.diff(values[:, 0]) == 1).all())
+        if counts_rows and self.headed and stop > 1 and stems.count(stems[0]) == 1:
+            start = 1
+            notes.append(f"the column {names[0]!r} counts the rows and is left out")
+        # Beside complex columns, a real one at either end is surely no channel.
+        inside = [place for place in range(start, stop) if place not in odd]
+        if self.is_complex and inside:
+            if outside := names[start : inside[0]] + names[inside[-1] + 1 :]:
+                notes.append(f"real columns beside the complex ones are left out: {_list(outside)}")
+            start = inside[0]
+            stop = inside[-1] + 1
+        return start, stop, notes
 
 
 def _list(names: list[str]) -> str:
@@ -194,7 +238,9 @@ def _list(names: list[str]) -> str:
 
 
 def _is_total(values: NDArray[Any]) -> bool:
-    return values.shape[1] > 2 and np.allclose(values[-1], values[:-1].sum(axis=0), 1e-6, 0)
+    """Whether the last row is the sum of the others."""
+    total = values[:-1].sum(axis=0)
+    return values.shape[1] > 2 and np.allclose(values[-1], total, rtol=1e-6, atol=0)
 
 
 def _array(name: str, values: NDArray[Any]) -> Variable:

@@ -15,6 +15,7 @@ import numpy as np
 
 from chanlab.errors import TooLargeError
 from chanlab.formats.cells import MISSING, is_number
+from chanlab.formats.file_format import START_BYTES, FileFormat
 from chanlab.formats.table import Row, Table, first_data_row
 from chanlab.formats.variable import Scratch, Variable
 
@@ -26,7 +27,7 @@ _MARKS = [
 ]
 _DELIMITERS = "\t;|, "  # a comma may be a decimal mark beside any of those before it
 _LINE_CHARACTERS = 2**25
-_LOOKAHEAD = 20
+_LOOKAHEAD = 20  # lines, from which the delimiter, the headings and the columns are told
 
 
 def text_encoding(start: bytes) -> str | None:
@@ -39,6 +40,7 @@ def text_encoding(start: bytes) -> str | None:
         return None if controls else "utf-8-sig"
     if controls > len(start) / 16:  # small 16-bit numbers have as many zero bytes as UTF-16
         return None
+    # UTF-16 without a mark: most characters are ASCII, so nearly all high bytes are zero.
     for encoding, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high.count(0) > 0.8 * len(high) and start.count(0) < 0.6 * len(start):
             return encoding
@@ -48,7 +50,7 @@ def text_encoding(start: bytes) -> str | None:
 def read_text(path: Path, scratch: Scratch, resources: ExitStack) -> list[Variable]:
     """`table` has every column of numbers; each column is a variable too, by its heading."""
     with path.open("rb") as raw:
-        encoding = text_encoding(raw.read(128))
+        encoding = text_encoding(raw.read(START_BYTES))
     # Numbers read the same in every code page, and labels only have to stay distinct.
     errors = "backslashreplace" if encoding == "utf-8-sig" else "strict"
     with path.open(encoding=encoding, errors=errors) as file:
@@ -62,6 +64,7 @@ def read_text(path: Path, scratch: Scratch, resources: ExitStack) -> list[Variab
 
 
 def _lines(file: TextIO) -> Iterator[tuple[int, str]]:
+    """The lines that hold more than delimiters, each with its number, counted from 1."""
     for number, line in enumerate(iter(partial(file.readline, _LINE_CHARACTERS), ""), 1):
         if len(line) == _LINE_CHARACTERS:
             raise TooLargeError(f"line {number} is past the limit of 32 million characters")
@@ -72,9 +75,11 @@ def _lines(file: TextIO) -> Iterator[tuple[int, str]]:
 
 
 def _rows(lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
+    """The lines as cells. A first line such as Excel's `sep=;` names the delimiter."""
     head = list(islice(lines, _LOOKAHEAD))
     if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0][1], re.IGNORECASE)):
-        delimiter, head = declared[1], head[1:]
+        delimiter = declared[1]
+        head = head[1:]
     else:
         delimiter = _delimiter([line for _, line in head[-3:]])
     for number, line in chain(head, lines):
@@ -93,9 +98,19 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _delimiter(lines: list[str]) -> str:
     """The one that gives the most numbers. `1,5;2,5` splits at commas too, but not as cleanly."""
 
-    def numbers_share(delimiter: str) -> tuple[bool, float]:
+    def merit(delimiter: str) -> tuple[float, bool]:
         cells = [cell for line in lines for cell in _cells(line, delimiter) if cell]
-        values = sum(is_number(cell) or cell.lower() in MISSING for cell in cells)
-        return len(cells) > len(lines), values / max(len(cells), 1)
+        numbers_share = 0.0
+        if len(cells) > len(lines):  # it splits something
+            numbers = sum(is_number(cell) or cell.lower() in MISSING for cell in cells)
+            numbers_share = numbers / len(cells)
+        return numbers_share, delimiter != " "
 
-    return max(_DELIMITERS, key=lambda mark: (min(numbers_share(mark)), mark != " "))
+    return max(_DELIMITERS, key=merit)
+
+
+def _is_text(path: Path, start: bytes) -> bool:
+    return text_encoding(start) is not None
+
+
+CSV = FileFormat("CSV", (".csv", ".tsv", ".txt"), read_text, test=_is_text)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from chanlab.errors import InputError, TooLargeError
 
-MAX_DEPTH = 20
+MAX_DEPTH = 20  # of groups, structs and cells within each other
 PIECE_BYTES = 2**23  # read at a time
 _PART_NAMES = [("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")]
 
@@ -27,11 +27,13 @@ class Parts(NamedTuple):
 
     @classmethod
     def of(cls, array: NDArray[Any]) -> "Parts":
+        """From real or complex values, or from a compound type such as (real, imag)."""
         if fields := _complex_fields(array.dtype):
             return cls(array[fields[0]], array[fields[1]])
         return cls(array.real, array.imag) if array.dtype.kind == "c" else cls(array)
 
     def each(self, view: Callable[[NDArray[Any]], NDArray[Any]]) -> "Parts":
+        """Both parts through the same view, such as a reshape or a transposition."""
         return Parts(view(self.real), None if self.imag is None else view(self.imag))
 
     def joined(self, dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -57,6 +59,8 @@ class Variable:
 
     @classmethod
     def refused(cls, name: str, problem: str) -> Self:
+        """A variable that is listed but cannot be used. In a message, `problem` follows its name."""
+
         def load() -> Parts:
             raise InputError(f"{name} {problem}")
 
@@ -71,13 +75,21 @@ class Variable:
         return self.dtype.kind == "U"
 
     def within(self, parent: str) -> Self:
+        """This variable with `parent` in front of its name."""
         return replace(self, name=parent + self.name)
 
 
 def numeric(
     name: str, shape: tuple[int, ...], stored: np.dtype[Any], load: Callable[[], NDArray[Any]]
 ) -> Variable:
-    """The variable for an array of type `stored`, refused unless that holds numbers."""
+    """The variable for an array of numbers. Any other array gives a refused one.
+
+    Args:
+        name: By which `--var` chooses it.
+        shape: As the tool that wrote the file shows it.
+        stored: The array's type: real, complex, or a compound such as (real, imag).
+        load: Returns the array. It should map the file, and not read it into memory.
+    """
     if fields := _complex_fields(stored):
         dtype = np.result_type(np.complex64, *(stored[field] for field in fields))
     elif stored.kind in "biufc":
@@ -122,6 +134,7 @@ class Scratch:
             return np.asarray(np.memmap(file, dtype, "w+", shape=shape))
 
     def reserve(self, size: int) -> None:
+        """Raise TooLargeError unless the disk has `size` bytes free."""
         if size > (free := shutil.disk_usage(self.folder).free):
             raise TooLargeError(
                 f"the data would take {size / 1e9:,.1f} GB and the workspace's disk has "

@@ -48,7 +48,8 @@ def capture_dataset(
         last_seconds: Take only the requests of this time before now.
         layout_rank: Which layout to take: 0 has the most trajectories, 1 the next most.
     """
-    served, name = check_name(scenario), check_name(name)
+    served = check_name(scenario)
+    name = check_name(name)
     datasets = Datasets(workspace)
     _check_name_is_free(datasets, served, name)
     with datasets.staging() as folder, datasets.staging() as scratch:

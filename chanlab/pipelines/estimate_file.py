@@ -71,7 +71,8 @@ def read_observation(
         if not imported:
             return as_request(), []
         readings = {"as a request": as_request, f"as imported ({imported['axes']})": as_imported}
-        found, refusals = [], []
+        found = []
+        refusals = []
         for name, read in readings.items():
             try:
                 found.append(read())

@@ -26,7 +26,11 @@ _SYMBOL = re.compile(r"([0-9]{1,3})(?:\.0*)?")
 
 
 def parse_pilot_symbols(given: ArrayLike | None) -> tuple[int, ...] | None:
-    """From numbers, or from one or more texts such as `2,7,11` or `[2, 7, 11]`."""
+    """Symbol indices from numbers, or from one or more texts such as `2,7,11` or `[2, 7, 11]`.
+
+    Raises:
+        InputError: Unless they are whole numbers in ascending order.
+    """
     if given is None:
         return None
     text = ",".join(str(item).strip(" []()") for item in np.ravel(np.array(given, dtype=object)))
@@ -53,6 +57,9 @@ def layout_of_values(
 
     The pilots keep the scenario's pattern over frequency, and the RB and antenna counts follow
     from `shape`. `pilot_symbols` and `prg_size` are the scenario's unless they are given.
+
+    Raises:
+        InputError: If `shape` fits neither the scenario's pattern nor `pilot_symbols`.
     """
     if not isinstance(scenario, Scenario):
         if pilot_symbols is not None or prg_size is not None:
@@ -66,7 +73,7 @@ def layout_of_values(
         scenario = _with_pilot_symbols(scenario, shape, pilot_symbols)
     layout = scenario.layout_for(shape, scs_khz)
     if prg_size is not None:
-        layout = _kept(layout.with_precoder_groups(_checked(prg_size)))
+        layout = _interned(layout.with_precoder_groups(_checked_prg_size(prg_size)))
     return layout
 
 
@@ -80,7 +87,18 @@ def layout_of_ports(
     prg_size: int | None,
     first_rb: int,
 ) -> PilotLayout:
-    """The layout whose antennas are the receive antennas for each port in turn."""
+    """The layout of a DM-RS, whose antennas are the receive antennas for each port in turn.
+
+    Args:
+        scenario: Gives the cyclic prefix, the unused subcarriers and the array's shape.
+        subcarriers: The width of the allocation.
+        scs_khz: The subcarrier spacing, which is needed if the scenario has several.
+        pilot_symbols: The symbols that carry DM-RS.
+        port_subcarriers: Each port's subcarriers within the allocation.
+        receive_antennas: How many antennas receive each port.
+        prg_size: How many RB share a precoder; None is as in the scenario.
+        first_rb: Where the allocation starts, counted from point A.
+    """
     if subcarriers > MAX_SUBCARRIERS:
         rb = subcarriers // SUBCARRIERS_PER_RB
         raise TooLargeError(f"{rb} RB are past the limit of {MAX_RB}")
@@ -96,20 +114,23 @@ def layout_of_ports(
             f"{' or '.join(map(str, counts))} pilots; each needs the same number, and at least one"
         )
     layout = replace(
-        scenario.layout(scs_khz=_spacing(scenario, scs_khz)),
+        scenario.layout(scs_khz=scenario.spacing_khz(scs_khz)),
         subcarriers=subcarriers,
         array_shape=(array.polarisations, array.columns, array.rows),
         pilot_symbols=pilot_symbols,
-        pilot_subcarriers=tuple(row for row in map(_kept, rows) for _ in range(receive_antennas)),
+        pilot_subcarriers=tuple(
+            row for row in map(_interned, rows) for _ in range(receive_antennas)
+        ),
         unused_subcarriers=unused,
         scattered=(),
     )
     if prg_size is None:
         prg_size = scenario.impairments.prg_size if scenario.impairments else 0
-    return _kept(layout.with_precoder_groups(_checked(prg_size), first_rb))
+    return _interned(layout.with_precoder_groups(_checked_prg_size(prg_size), first_rb))
 
 
 def describe_layout(layout: PilotLayout) -> str:
+    """The layout in words, for a message."""
     text = (
         f"{layout.symbols} symbols of {layout.subcarriers} subcarriers at {layout.scs_khz:g} kHz "
         f"on {layout.antennas} antenna{'' if layout.antennas == 1 else 's'}, with pilots on "
@@ -130,7 +151,10 @@ def check_taken(
     scenario: AnyScenario,
     source: str = "the request",
 ) -> None:
-    """Turns a model's reason against a layout into a refusal that shows both sides."""
+    """Raise InputError if a model gave a `reason` against a layout.
+
+    The message describes both the layout of `source` and those that the model was fitted on.
+    """
     if not reason:
         return
     text = f"{family} cannot take this observation: {reason}"
@@ -144,7 +168,7 @@ def check_taken(
     raise InputError(text)
 
 
-def _kept(value: T) -> T:
+def _interned(value: T) -> T:
     """The first object that equalled this one.
 
     A layout keeps the tables that it has computed, and identical rows compare at no cost.
@@ -169,7 +193,9 @@ def _with_antennas(scenario: Scenario, count: int) -> Scenario:
 def _with_pilot_symbols(
     scenario: Scenario, shape: tuple[int, ...], symbols: tuple[int, ...] | None
 ) -> Scenario:
-    pilots, count = scenario.pilots, shape[3]
+    """The scenario with its pilots moved to `symbols`, which must agree with `shape`."""
+    pilots = scenario.pilots
+    count = shape[3]
     if len(pilots.positions) > 1 and len(pilots.positions) != shape[2]:
         raise InputError(
             f"the observation has {shape[2]} antennas, and {scenario.name} lists the pilots of "
@@ -206,16 +232,7 @@ def _with_pilot_symbols(
     return scenario.model_copy(update={"pilots": moved})
 
 
-def _spacing(scenario: Scenario, scs_khz: float | None) -> float | None:
-    if scs_khz is None and len(scenario.grid.scs_khz) > 1:
-        spacings = " or ".join(f"{spacing:g}" for spacing in scenario.grid.scs_khz)
-        raise InputError(
-            f"{scenario.name} has several subcarrier spacings: give scs_khz, {spacings}"
-        )
-    return scs_khz
-
-
-def _checked(prg_size: float) -> int:
+def _checked_prg_size(prg_size: float) -> int:
     if prg_size not in range(MAX_RB + 1):
         raise InputError(
             f"prg_size is {prg_size}: give the RB that share a precoder, up to {MAX_RB}, or 0 for "

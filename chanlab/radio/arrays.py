@@ -10,6 +10,7 @@ from chanlab.errors import InputError
 Complex = NDArray[np.complexfloating[Any, Any]]
 Real = NDArray[np.floating[Any]]
 Index = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
 # One record per trajectory: what the simulator drew for it (profile, delay spread, ...).
 Conditions = NDArray[np.void]
 
@@ -19,6 +20,11 @@ def energy(values: Complex, keep: int) -> Real:
     flat = np.ascontiguousarray(values).reshape(*values.shape[:keep], -1)
     parts = flat.view(flat.real.dtype)
     return np.einsum("...i,...i->...", parts, parts, dtype=np.float64)
+
+
+def squared(values: Complex) -> Real:
+    """|values|^2, without the square root that `abs` would take."""
+    return values.real**2 + values.imag**2
 
 
 def expand(values: NDArray[Any], ndim: int) -> NDArray[Any]:
@@ -38,6 +44,7 @@ def to_db(ratio: Real | float) -> Real:
 
 
 def from_db(decibels: Real | float) -> Real:
+    """The power ratio of so many decibels."""
     return np.power(10.0, np.asarray(decibels, dtype=np.float64) / 10)
 
 
@@ -47,7 +54,11 @@ def to_parts(values: Complex) -> Real:
 
 
 def from_parts(values: NDArray[Any]) -> Complex:
-    """The inverse of `to_parts`. Values that are complex already stay as they are."""
+    """The inverse of `to_parts`. Values that are complex already stay as they are.
+
+    Raises:
+        InputError: If the values are neither complex nor real with a last axis of 2.
+    """
     if values.dtype.kind == "c":
         return values
     if values.dtype.kind not in "fiu" or values.shape[-1:] != (2,):
@@ -56,5 +67,6 @@ def from_parts(values: NDArray[Any]) -> Complex:
             f"got {values.dtype.name} of shape {values.shape}"
         )
     joined = np.empty(values.shape[:-1], np.result_type(values.dtype, np.complex64))
-    joined.real, joined.imag = values[..., 0], values[..., 1]
+    joined.real = values[..., 0]
+    joined.imag = values[..., 1]
     return joined

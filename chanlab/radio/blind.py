@@ -27,6 +27,7 @@ from chanlab.radio.observation import Observation
 _STEP = 0.15
 # An error grows at most as the noise does, so that is the most by which a score is too high.
 PROBE_NOISE_DB = float(to_db(1 + _STEP**2))
+_LEAST_SNR = 0.01  # keeps the channel power of a slot that holds mere noise above zero
 
 
 @dataclass(frozen=True)
@@ -41,21 +42,21 @@ class BlindTerms:
 
 def blind_terms(answer: Callable[[Batch[Any]], Complex], batch: Batch[Any]) -> BlindTerms:
     """For a batch from `CapturedSet.at_snr`. `answer` is called twice for each probe."""
-    seen = batch.observation
+    observed = batch.observation
     noise = batch.label_noise
     assert noise is not None
     assert batch.labelled is not None
-    assert seen.noise_var is not None
+    assert observed.noise_var is not None
     labels = batch.truth * batch.labelled
     residual = np.zeros(labels.shape[:2])
     covariance = np.zeros(labels.shape[:2])
     for probe in noise.probes:
-        at_pilots = seen.layout.at_pilots(probe)
+        at_pilots = observed.layout.at_pilots(probe)
         counted = (probe * (noise.tied & batch.labelled)).conj()
         for step in (_STEP, -_STEP):
-            values = seen.values + step * at_pilots
-            observation = Observation(values, seen.layout, seen.noise_var * (1 + _STEP**2))
-            miss = answer(replace(batch, observation=observation)) * batch.labelled - labels
+            values = observed.values + step * at_pilots
+            probed = Observation(values, observed.layout, observed.noise_var * (1 + _STEP**2))
+            miss = answer(replace(batch, observation=probed)) * batch.labelled - labels
             residual += energy(miss, 2)
             # The labels drop out of the sum over both steps.
             covariance += (counted * miss).real.sum(axis=(2, 3, 4), dtype=np.float64) / step
@@ -63,7 +64,7 @@ def blind_terms(answer: Callable[[Batch[Any]], Complex], batch: Batch[Any]) -> B
     noise_energy = noise.variance.sum(axis=(2, 3, 4), dtype=np.float64) + np.zeros(residual.shape)
     noise_energy *= labels.any(axis=(2, 3, 4))  # a lost slot holds no noise
     sensitivity = 2 * covariance / calls - noise_energy
-    power = np.maximum(energy(labels, 2) - noise_energy, 0.01 * noise_energy)
+    power = np.maximum(energy(labels, 2) - noise_energy, _LEAST_SNR * noise_energy)
     return BlindTerms(residual / calls + sensitivity, power, noise_energy, sensitivity)
 
 
@@ -77,6 +78,7 @@ class NoiseDoubt:
     scatter: Real  # the standard error of V, independent between slots, [trajectory, slot]
 
     def take(self, trajectories: Index | slice, slots: slice) -> Self:
+        """The part that belongs to some trajectories and slots."""
         return replace(
             self,
             sensitivity=self.sensitivity[:, trajectories][..., slots],

@@ -7,8 +7,8 @@ and the network learns to interpolate what it has cleaned.
 
 import numpy as np
 
-from chanlab.radio.arrays import Complex, Index
-from chanlab.radio.capture_noise import Mask, strongest_delay
+from chanlab.radio.arrays import Complex, Index, Mask, Real
+from chanlab.radio.capture_noise import strongest_delay
 from chanlab.radio.layout import PilotLayout
 
 
@@ -26,7 +26,7 @@ def fill_gaps(labels: Complex, labelled: Mask, values: Complex, layout: PilotLay
     values = values * labelled
     delay = strongest_delay(values[:, labelled.any(axis=2)], layout)
     in_frequency = np.exp(-2j * np.pi * np.outer(delay, np.arange(layout.subcarriers)))
-    in_time = np.exp(1j * np.outer(_turn(values, labelled), np.arange(layout.symbols)))
+    in_time = np.exp(1j * np.outer(_phase_per_symbol(values, labelled), np.arange(layout.symbols)))
     offsets = (in_time[:, :, None] * in_frequency[:, None]).astype(np.complex64)
 
     filled = np.zeros_like(labels)
@@ -34,24 +34,25 @@ def fill_gaps(labels: Complex, labelled: Mask, values: Complex, layout: PilotLay
         symbols = np.flatnonzero(mask.any(axis=1))
         if not len(symbols):
             continue
-        still = labels[:, antenna, symbols] * offsets[:, symbols].conj()
+        derotated = labels[:, antenna, symbols] * offsets[:, symbols].conj()
         for place, symbol in enumerate(symbols):
             subcarriers = np.flatnonzero(mask[symbol])
-            still[:, place] = _between(still[:, place, subcarriers], subcarriers, len(mask[symbol]))
-        whole = _between(still.swapaxes(1, 2), symbols, layout.symbols).swapaxes(1, 2)
+            known = derotated[:, place, subcarriers]
+            derotated[:, place] = _interpolate(known, subcarriers, len(mask[symbol]))
+        whole = _interpolate(derotated.swapaxes(1, 2), symbols, layout.symbols).swapaxes(1, 2)
         filled[:, antenna] = whole * offsets
     return filled * layout.used
 
 
-def _turn(values: Complex, labelled: Mask) -> np.ndarray:
-    """The phase that each slot gains in a symbol, [slot]."""
+def _phase_per_symbol(values: Complex, labelled: Mask) -> Real:
+    """The phase in radians that each slot gains from one symbol to the next, [slot]."""
     symbols = np.flatnonzero(labelled.any(axis=(0, 2)))
     steps = (values[:, :, symbols[1:]] * values[:, :, symbols[:-1]].conj()).sum(axis=(1, 3))
     return np.angle(steps).sum(axis=1) / max(symbols[-1] - symbols[0], 1)
 
 
-def _between(known: Complex, positions: Index, length: int) -> Complex:
-    """Along the last axis. Beyond the outermost positions, their value is held."""
+def _interpolate(known: Complex, positions: Index, length: int) -> Complex:
+    """Linearly along the last axis. Beyond the outermost positions, their value is held."""
     place = np.interp(np.arange(length), positions, np.arange(len(positions)))
     left = place.astype(int)
     right = np.minimum(left + 1, len(positions) - 1)

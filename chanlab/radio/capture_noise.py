@@ -12,28 +12,29 @@ A blind score subtracts the noise from a residual that may be thirty times the e
 
 from dataclasses import dataclass
 from functools import lru_cache
+from math import ceil
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, ndimage
 from scipy.special import gammainccinv
 
-from chanlab.radio.arrays import Complex, Index, Real
-from chanlab.radio.factored import squared
-from chanlab.radio.layout import PilotLayout
-
-Mask = NDArray[np.bool_]
+from chanlab.radio.arrays import Complex, Index, Mask, Real, squared
+from chanlab.radio.layout import NR_PREFIX_SHARE, PilotLayout
 
 # Each window reaches so many cyclic prefixes past the strongest delay, and half as far before it.
 # Beside it stands the share of the channel's power that a mode needs to be projected out.
 _WINDOWS = ((0.25, 1e-3), (0.5, 1e-3), (1.0, 1e-4), (1.8, 1e-6), (3.0, 1e-7))
 _USUAL_WINDOW = 2  # narrower ones serve only where the pilots are too sparse for it
 _LEAST_QUIET_SHARE = 0.1  # of the dimensions, for a window to be of use
-_WIDENING_DEVIATIONS = 3.5
+_WIDENING_DEVIATIONS = 3.5  # a fall by fewer standard deviations may be chance
 _PIECE = 160  # subcarriers that are projected together, which bounds the matrices
 _DISTURBED_WIDTHS = (1, 6, 24, 72)  # in subcarriers: a spur, and interferers of up to some RB
 _FALSE_ALARMS = 1e-3  # of disturbed subcarriers, in a trajectory
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 8  # of the search for them
+_MOST_DISTURBED = 0.5  # of the band; what covers more is the noise itself
+_DELAY_OVERSAMPLING = 4
+_DELAY_SMOOTHING = 0.1  # of the prefix, so that a cluster of paths outweighs a single peak
+_NEAR_ZERO_PREFERENCE = 0.1  # decides between the equally strong repetitions of a comb
 _LEAKED_SHARE = 1e-5  # of the power: so faint a remainder may be the channel's own
 
 
@@ -90,10 +91,14 @@ class _Piece:
     values: Complex  # [row, subcarrier]
     prefix: float  # the cyclic prefix, as a share of the symbol without it
 
+    def channel_basis(self, window: int) -> Complex:
+        """The directions that a channel within the window can take, [subcarrier, direction]."""
+        offsets = tuple((self.subcarriers - self.subcarriers[0]).tolist())
+        return _channel_basis(offsets, self.prefix, window)
+
     def remainder(self, window: int, disturbed: Mask) -> tuple[Index, Real, Real]:
         """The subcarriers that count, and each one's energy and dimensions outside the window."""
-        offsets = tuple((self.subcarriers - self.subcarriers[0]).tolist())
-        basis = _channel_basis(offsets, self.prefix, window)
+        basis = self.channel_basis(window)
         kept = ~disturbed[self.subcarriers]
         values = self.values
         if not kept.all():
@@ -105,9 +110,15 @@ class _Piece:
 
 
 def measure_noise(values: Complex, measured: Mask, layout: PilotLayout) -> MeasuredNoise | None:
-    """Of one trajectory, [slot, antenna, symbol, subcarrier].
+    """Measure the noise of one trajectory.
 
-    None if the measured subcarriers are so few or so far apart that a channel could fill them.
+    Args:
+        values: LS values, [slot, antenna, symbol, subcarrier].
+        measured: The places that hold one, [antenna, symbol, subcarrier].
+        layout: Gives the cyclic prefix and the precoder groups.
+
+    Returns:
+        None if the measured subcarriers are so few or so far apart that a channel could fill them.
     """
     if copies := Copies.find(values, measured):
         measured = measured & copies.distinct
@@ -125,37 +136,39 @@ def measure_noise(values: Complex, measured: Mask, layout: PilotLayout) -> Measu
 
     variance, dimensions = level(windows[0])
     for window in windows[1:]:
-        wider, fewer = level(window)
-        chance = _WIDENING_DEVIATIONS * np.sqrt(max(1 / fewer - 1 / dimensions, 0))
-        if variance - wider <= chance * variance:
-            return MeasuredNoise(variance, wider, dimensions, disturbed)
-        fall = wider / variance
-        variance = wider
-        dimensions = fewer
+        wider_variance, wider_dimensions = level(window)
+        chance = _WIDENING_DEVIATIONS * np.sqrt(max(1 / wider_dimensions - 1 / dimensions, 0))
+        if variance - wider_variance <= chance * variance:
+            return MeasuredNoise(variance, wider_variance, dimensions, disturbed)
+        fall = wider_variance / variance
+        variance = wider_variance
+        dimensions = wider_dimensions
     # It fell up to the widest window, and might fall as far again.
     return MeasuredNoise(variance, variance * fall, dimensions, disturbed)
 
 
 def strongest_delay(values: Complex, layout: PilotLayout) -> Real:
-    """Of each slot of [slot, row, subcarrier], in cycles a subcarrier. Gaps hold zeros.
+    """The strongest delay of each slot in cycles a subcarrier, [slot].
 
-    A comb of pilots shows each delay several times, and the one nearest to zero is taken.
+    `values` are [slot, row, subcarrier], with zeros in the gaps. A comb of pilots shows each delay
+    several times, and the one nearest to zero is taken.
     """
-    size = fft.next_fast_len(4 * layout.subcarriers)
+    size = fft.next_fast_len(_DELAY_OVERSAMPLING * layout.subcarriers)
     size += -size % 12  # so that the repetitions of the usual combs fall on bins
     spectrum = squared(fft.ifft(values, size)).sum(axis=1)
-    width = max(0.1 * _prefix_share(layout) * size, 1.0)
+    width = max(_DELAY_SMOOTHING * _prefix_share(layout) * size, 1.0)
     spectrum = ndimage.gaussian_filter1d(spectrum, width, mode="wrap")
     delays = fft.fftfreq(size)
-    return delays[np.argmax(spectrum * (1 - 0.1 * np.abs(delays)), axis=1)]
+    return delays[np.argmax(spectrum * (1 - _NEAR_ZERO_PREFERENCE * np.abs(delays)), axis=1)]
 
 
 def _prefix_share(layout: PilotLayout) -> float:
     """A grid with a short prefix or none still has channels as long as NR's."""
-    return max(layout.cyclic_prefix_share, 1 / 14)
+    return max(layout.cyclic_prefix_share, NR_PREFIX_SHARE)
 
 
 def _pieces(values: Complex, measured: Mask, layout: PilotLayout) -> list[_Piece]:
+    """The values with their strongest delay at zero, cut at precoder edges and to `_PIECE`."""
     patterns = measured.reshape(-1, layout.subcarriers)
     occupied = patterns.any(axis=1)
     patterns = patterns[occupied]
@@ -173,26 +186,28 @@ def _pieces(values: Complex, measured: Mask, layout: PilotLayout) -> list[_Piece
         alike = alike[alike.any(axis=1)]  # a dead antenna or a lost slot holds no noise either
         subcarriers = np.flatnonzero(patterns[members[0]])
         for group in np.split(subcarriers, np.searchsorted(subcarriers, layout.precoder_edges)):
-            for run in np.array_split(group, -(-len(group) // _PIECE)) if len(group) else ():
+            if len(group) == 0:
+                continue
+            for run in np.array_split(group, ceil(len(group) / _PIECE)):
                 pieces.append(_Piece(run, alike[:, run], _prefix_share(layout)))
     return pieces
 
 
 def _usable_windows(pieces: list[_Piece]) -> list[int]:
-    """The window to start from, and the wider ones."""
+    """The window to start from, and the wider ones that still leave room for noise."""
     total = sum(len(piece.subcarriers) for piece in pieces)
-    runs = [(tuple((p.subcarriers - p.subcarriers[0]).tolist()), p.prefix) for p in pieces]
-    usable = [
-        window
-        for window in range(len(_WINDOWS))
-        if sum(_channel_basis(*run, window).shape[1] for run in runs)
-        <= (1 - _LEAST_QUIET_SHARE) * total
-    ]
-    return usable[max(0, min(_USUAL_WINDOW, len(usable) - 2)) :]
+    usable = []
+    for window in range(len(_WINDOWS)):
+        taken = sum(piece.channel_basis(window).shape[1] for piece in pieces)
+        if taken <= (1 - _LEAST_QUIET_SHARE) * total:
+            usable.append(window)
+    # One wider window must remain, to check the first against.
+    first = max(0, min(_USUAL_WINDOW, len(usable) - 2))
+    return usable[first:]
 
 
 def _remainders(pieces: list[_Piece], window: int, disturbed: Mask) -> Real:
-    """[(energy, dimensions), subcarrier]"""
+    """What lies outside the window, summed over the pieces: [(energy, dimensions), subcarrier]."""
     sums = np.zeros((2, len(disturbed)))
     for piece in pieces:
         subcarriers, energies, dimensions = piece.remainder(window, disturbed)
@@ -203,7 +218,7 @@ def _remainders(pieces: list[_Piece], window: int, disturbed: Mask) -> Real:
 def _find_disturbed(pieces: list[_Piece], window: int, subcarriers: int) -> Mask:
     """The worst first: the projection spreads a strong interferer over its neighbours."""
     disturbed = np.zeros(subcarriers, dtype=bool)
-    rarity = _FALSE_ALARMS / subcarriers
+    false_alarm_rate = _FALSE_ALARMS / subcarriers
     least_level = _LEAKED_SHARE * max(
         squared(piece.values).sum() / max(piece.values.size, 1) for piece in pieces
     )
@@ -226,11 +241,11 @@ def _find_disturbed(pieces: list[_Piece], window: int, subcarriers: int) -> Mask
             # Past the cheap test, few places are left for the exact one.
             at = np.flatnonzero(ratio > np.maximum(1 + 4 / np.sqrt(freedom), 0.6 * ratio.max()))
             centres = np.zeros(subcarriers, dtype=bool)
-            centres[at] = ratio[at] * freedom[at] > gammainccinv(freedom[at], rarity)
+            centres[at] = ratio[at] * freedom[at] > gammainccinv(freedom[at], false_alarm_rate)
             found |= ndimage.maximum_filter1d(centres, width)
             if width > 1 and centres.any():
                 break
-        if found.sum() == disturbed.sum() or found.mean() > 0.5:
+        if found.sum() == disturbed.sum() or found.mean() > _MOST_DISTURBED:
             break
         disturbed = found
     return disturbed

@@ -30,16 +30,15 @@ from typing import Self
 import numpy as np
 
 from chanlab.errors import InputError
-from chanlab.radio.arrays import Complex, Conditions, Index, Real, to_db, white_noise
+from chanlab.radio.arrays import Complex, Conditions, Index, Mask, Real, squared, to_db, white_noise
 from chanlab.radio.capture_labels import fill_gaps
-from chanlab.radio.capture_noise import Copies, Mask, MeasuredNoise, measure_noise
+from chanlab.radio.capture_noise import Copies, MeasuredNoise, measure_noise
 from chanlab.radio.channel_set import Batch, ChannelSet, LabelNoise, Source
-from chanlab.radio.factored import squared
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.observation import Observation
 from chanlab.radio.scenario import Scenario
 
-_PROBES = 2
+_PROBES = 2  # for each trajectory; see `radio.blind`
 # A trajectory is scaled as if its SNR were at least this, or mere noise would outweigh the rest.
 _LEAST_SNR = 0.1
 # The range of a in the training pair y + a w, y - w / a.
@@ -113,6 +112,7 @@ class _Sample:
 
     @property
     def label_var(self) -> Real:
+        """The noise variance of each label, and zero where there is none."""
         count = self.copies.count if self.copies else 1
         return (self.labelled * self.noise_var / count).astype(np.float32)
 
@@ -179,16 +179,16 @@ class CapturedSet(ChannelSet):
         layout, positions = self._draw_positions(rng, size)
         samples = [self._sample(row, layout) for row in self.rows[positions].tolist()]
         shares = rng.uniform(*_ADDED_NOISE, size)
-        seen = []
+        noisier = []
         labels = []
         for sample, share in zip(samples, shares.tolist(), strict=True):
             unit = white_noise(rng, (len(sample.values), int(sample.measured.sum())))
             added = sample.noise_like(unit) * sample.tied
-            seen.append(sample.values + share * added)
+            noisier.append(sample.values + share * added)
             label = sample.values - added / share
             labels.append(fill_gaps(label, sample.labelled, sample.values, layout))
         noise_var = np.array([sample.noise_var for sample in samples]) * (1 + shares**2)
-        observation = Observation(layout.at_pilots(np.stack(seen)), layout, noise_var)
+        observation = Observation(layout.at_pilots(np.stack(noisier)), layout, noise_var)
         labelled = np.stack([sample.labelled for sample in samples])[:, None]
         return Batch(observation, np.stack(labels), positions, labelled=labelled)
 
@@ -247,6 +247,7 @@ class CapturedSet(ChannelSet):
         return np.stack([sample.noise_like(unit) for unit in units])
 
     def _sample(self, row: int, layout: PilotLayout) -> _Sample:
+        """Read one trajectory. Its noise is measured at the first reading, and then kept."""
         assert isinstance(self.scenario, Scenario)
         capture = self.capture
         stored = self.source[np.array([row])][0]
@@ -276,6 +277,8 @@ class CapturedSet(ChannelSet):
         scale = 1.0
         if labelled.any():
             power = squared(values[:, labelled].astype(np.complex128)).mean()
-            scale = float(np.sqrt(max(power - label_var, _LEAST_SNR * label_var))) or 1.0
+            channel_power = max(power - label_var, _LEAST_SNR * label_var)
+            if channel_power != 0:
+                scale = float(np.sqrt(channel_power))
         values = (values / scale).astype(np.complex64, copy=False)
         return _Sample(values, scale, noise_var / scale**2, labelled, measured, tied, copies)

@@ -7,9 +7,8 @@ from math import prod
 from typing import Generic, Protocol, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from chanlab.radio.arrays import Complex, Conditions, Index, Real, expand, from_db
+from chanlab.radio.arrays import Complex, Conditions, Index, Mask, Real, expand, from_db
 from chanlab.radio.awgn import add_noise
 from chanlab.radio.distortion import Distortion
 from chanlab.radio.layout import Layout, LayoutT, PilotLayout
@@ -33,8 +32,8 @@ class LabelNoise:
     """The noise in a capture's values. Arrays are [batch, 1, antenna, symbol, subcarrier]."""
 
     variance: Real  # zero where there is no label
-    tied: NDArray[np.bool_]  # true where the observation has the same noise
-    distinct: NDArray[np.bool_]  # false for the copies that despreading makes of a value
+    tied: Mask  # true where the observation has the same noise
+    distinct: Mask  # false for the copies that despreading makes of a value
     # Other draws of such noise, the same for every model, [probe, batch, slot, ...].
     probes: Complex
 
@@ -52,7 +51,7 @@ class Batch(Generic[LayoutT]):
     # The impairments that were drawn, for the limit, the links and the report. `truth` has them.
     distortion: Distortion | None = None
     # The places that have a label, [batch, 1, antenna, symbol, subcarrier]; None for true channels.
-    labelled: NDArray[np.bool_] | None = None
+    labelled: Mask | None = None
     label_noise: LabelNoise | None = None  # in the batches that captures are scored on
 
 
@@ -70,22 +69,39 @@ class Recorded:
 class ChannelSet(Generic[LayoutT]):
     """Some trajectories of a dataset, and the layouts that they are seen through.
 
-    The scenario's impairments are applied here, as channels are read. They are never stored.
+    Make one with `ChannelSet.of`. `draw` gives training batches, `at_snr` gives the fixed batches
+    that models are scored on, and `clean` gives the true channels. Channels are read a few at a
+    time, and the scenario's impairments are applied as they are read.
+
+    Attributes:
+        scenario: Gives the SNRs, the impairments and the seed of the noise.
+        source: The stored channels, [trajectory, *scenario.trajectory_shape].
+        rows: Which trajectories of `source` belong to the set. A position counts within `rows`.
+        conditions: What was drawn for each of `rows`.
+        layouts: The bands and pilots. For scoring, those that cover a trajectory take turns.
+        recorded: Real observations, which are scored in place of synthetic ones at their own SNR
+            and layout.
     """
 
     scenario: BaseScenario[LayoutT]
     source: Source
-    rows: Index  # which trajectories of `source`
-    conditions: Conditions  # one record for each of `rows`
+    rows: Index
+    conditions: Conditions
     layouts: tuple[LayoutT, ...]
-    # Scored in place of synthetic pilots. Other SNRs and layouts still get synthetic ones.
     recorded: Recorded | None = None
 
     @classmethod
     def of(
         cls, scenario: BaseScenario[LayoutT], channels: Source, conditions: Conditions | None = None
     ) -> Self:
-        """All of `channels`, through the scenario's training layouts."""
+        """All of `channels`, through the scenario's training layouts.
+
+        Args:
+            scenario: The scenario that the channels belong to.
+            channels: Complex [trajectory, *scenario.trajectory_shape], as `simulate` gives them.
+            conditions: The second result of `simulate`. The limit needs them, and so does a
+                scenario with several subcarrier spacings.
+        """
         if conditions is None:
             conditions = np.zeros(len(channels), dtype=[])
         return cls(
@@ -117,7 +133,11 @@ class ChannelSet(Generic[LayoutT]):
             yield _with_phases(self._read(positions, layout), layout, self.distortion(positions))
 
     def draw(self, rng: np.random.Generator, size: int) -> Batch[LayoutT]:
-        """A training batch: one layout, fresh noise and impairments, SNRs uniform in the range."""
+        """A training batch of `size` trajectories, drawn with replacement through one layout.
+
+        The noise and the impairments are new at each call. Each trajectory's SNR is uniform in dB
+        between the scenario's lowest and highest.
+        """
         layout, positions = self._draw_positions(rng, size)
         snr_db = rng.uniform(self.scenario.snr_db[0], self.scenario.snr_db[-1], size)
         noise_var = from_db(-snr_db)
@@ -129,7 +149,10 @@ class ChannelSet(Generic[LayoutT]):
         return Batch(Observation(values, layout, noise_var), truth, positions, distortion)
 
     def at_snr(self, snr_db: float) -> Iterator[Batch[LayoutT]]:
-        """Every trajectory once, with the same noise and impairments for every model and run."""
+        """Every trajectory once, with the same noise and impairments for every model and run.
+
+        The batches come layout by layout, and `Batch.positions` says which trajectories one holds.
+        """
         recorded = self.recorded
         for layout, positions in self._scoring_batches():
             if recorded and (recorded.snr_db, recorded.layout) == (snr_db, layout):
@@ -150,6 +173,7 @@ class ChannelSet(Generic[LayoutT]):
         return Distortion.fixed(scenario.impairments, scenario.grid.slots, scenario.seed, rows)
 
     def _draw_positions(self, rng: np.random.Generator, size: int) -> tuple[LayoutT, Index]:
+        """A layout, chosen by how many trajectories it covers, and `size` of those."""
         counts = self._covered.sum(axis=1)
         choice = rng.choice(len(self.layouts), p=counts / counts.sum())
         return self.layouts[choice], rng.choice(np.flatnonzero(self._covered[choice]), size)
@@ -166,8 +190,8 @@ class ChannelSet(Generic[LayoutT]):
         return Distortion.fresh(scenario.impairments, scenario.grid.slots, size, rng)
 
     @cached_property
-    def _covered(self) -> np.ndarray:
-        """[layout, trajectory]"""
+    def _covered(self) -> Mask:
+        """Which layouts can see which trajectories, [layout, trajectory]."""
         return np.array([layout.covers(self.conditions) for layout in self.layouts])
 
     @cached_property
@@ -189,6 +213,7 @@ class ChannelSet(Generic[LayoutT]):
         return Batch(observation, truth, positions, distortion)
 
     def _replay(self, recorded: Recorded, positions: Index, layout: LayoutT) -> Batch[LayoutT]:
+        """The recorded observations at unit channel power, with the impairments on top."""
         rows = self.rows[positions]
         truth = layout.select(self.source[rows])
         values = recorded.values[rows]
@@ -210,6 +235,7 @@ class ChannelSet(Generic[LayoutT]):
         return Batch(Observation(values, layout, noise_var), truth, positions, distortion)
 
     def _noise_source(self, row: int, snr_db: float) -> np.random.Generator:
+        """A generator that depends on the seed, the trajectory and the SNR to 0.001 dB alone."""
         return np.random.default_rng([self.scenario.seed, row, round(snr_db * 1000) % 2**32])
 
     def _in_batches(self, positions: Index) -> list[Index]:

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from chanlab.errors import InputError, NotFoundError
-from chanlab.radio.channel_spec import LIGHT_M_S, SimulatedChannel
+from chanlab.radio.channels.base import SimulatedChannel
+from chanlab.radio.channels.motion import doppler_shift_hz
 from chanlab.radio.layout import SUBCARRIERS_PER_RB
 from chanlab.radio.scenario import AnyScenario, Scenario
 
@@ -15,7 +16,11 @@ _SLACK = 1.02
 
 @dataclass(frozen=True)
 class Conditions:
-    """A scenario covers them if its models were scored on such a grid, and on channels as hard."""
+    """What a receiver says of its situation. Whatever is None is left open.
+
+    A scenario covers the conditions if its models were scored on such a grid, and on channels
+    with at least this delay spread and this speed.
+    """
 
     rb: int | None = None
     antennas: int | None = None
@@ -28,12 +33,20 @@ class Conditions:
         scenarios: Sequence[AnyScenario],
         takes: Callable[[AnyScenario], object] | None = None,
     ) -> Scenario:
-        """Of those that cover the conditions, the one whose channels are the least harsh.
+        """Of the scenarios that cover the conditions, the one whose channels are the least harsh.
 
-        `takes` may rule a scenario out by raising InputError.
+        Args:
+            scenarios: The candidates. Those with a block waveform are passed over.
+            takes: May rule a scenario out by raising InputError.
+
+        Raises:
+            NotFoundError: If none covers them. The message gives each one's reason.
         """
-        covering, misses = [], []
-        for scenario in (scenario for scenario in scenarios if isinstance(scenario, Scenario)):
+        covering = []
+        misses = []
+        for scenario in scenarios:
+            if not isinstance(scenario, Scenario):
+                continue
             try:
                 if miss := self._miss(scenario):
                     misses.append(f"{scenario.name} {miss}")
@@ -50,6 +63,7 @@ class Conditions:
         return min(covering, key=_harshness)
 
     def _miss(self, scenario: Scenario) -> str | None:
+        """Why the scenario does not cover the conditions; None if it does."""
         layouts = scenario.training_layouts + scenario.test_layouts
         counts = sorted({layout.subcarriers / SUBCARRIERS_PER_RB for layout in layouts})
         if self.rb is not None and self.rb not in counts:
@@ -67,7 +81,7 @@ class Conditions:
                 return "states no speed"
             own_ghz = getattr(scenario.channel, "carrier_ghz", None)
             carrier_ghz = self.carrier_ghz or own_ghz or _USUAL_CARRIER_GHZ
-            shift_hz = self.speed_kmh / 3.6 / LIGHT_M_S * carrier_ghz * 1e9
+            shift_hz = doppler_shift_hz(self.speed_kmh, carrier_ghz)
             if shift_hz > _SLACK * doppler_hz:
                 return (
                     f"covers Doppler shifts up to {doppler_hz:.0f} Hz, and {self.speed_kmh:g} km/h "
@@ -86,7 +100,8 @@ def _upper_ends(scenario: Scenario) -> tuple[float | None, float | None]:
 
 
 def _harshness(scenario: Scenario) -> tuple[float, str]:
+    """A sort key: delay spread times Doppler shift, with scenarios that state neither last."""
     spread_ns, doppler_hz = _upper_ends(scenario)
-    known = spread_ns is not None and doppler_hz is not None
-    area = (1 + (spread_ns or 0)) * (1 + (doppler_hz or 0))
-    return area if known else float("inf"), scenario.name
+    if spread_ns is None or doppler_hz is None:
+        return float("inf"), scenario.name
+    return (1 + spread_ns) * (1 + doppler_hz), scenario.name

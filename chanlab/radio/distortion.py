@@ -26,16 +26,8 @@ from chanlab.radio.spec import Draw
 # Gives numbers that are uniform on [0, 1): (key of the section, how many) -> [batch, how many].
 Uniform = Callable[[str, int], Real]
 
-# An impairment's place here keys its random stream, so new ones go at the end.
-_STREAMS = (
-    "timing_offset_ns",
-    "frequency_offset_hz",
-    "timing_jitter_ns",
-    "slot_phase",
-    "prg_size",
-    "interferer",
-    "spur",
-)
+# An impairment's place among the section's keys numbers its random stream.
+_STREAMS = tuple(Impairments.model_fields)
 
 
 @dataclass(frozen=True)
@@ -103,11 +95,11 @@ class Distortion:
         slots = self.slot_phase_rad.shape[1]
         times_s = np.arange(slots * layout.symbols).reshape(slots, -1) * layout.symbol_duration_s
         turn_rad = 2 * np.pi * self.frequency_offset_hz[:, None, None] * times_s
-        over_time = _unit(turn_rad + self.slot_phase_rad[..., None])
+        over_time = _phasor(turn_rad + self.slot_phase_rad[..., None])
 
         delay_s = 1e-9 * (self.timing_offset_ns[:, None] + self.timing_jitter_ns)
         slope_rad = 2 * np.pi * delay_s[..., None] * layout.frequencies_hz
-        over_frequency = _unit(self.precoder_phase_rad[:, None, _rb_of(layout)] - slope_rad)
+        over_frequency = _phasor(self.precoder_phase_rad[:, None, _rb_of(layout)] - slope_rad)
         return over_time[:, :, None, :, None] * over_frequency[:, :, None, None, :]
 
     def interference_var(self, layout: PilotLayout, noise_var: Real) -> Real:
@@ -170,7 +162,7 @@ def _rb_of(layout: PilotLayout) -> Index:
     return np.arange(layout.subcarriers) // SUBCARRIERS_PER_RB
 
 
-def _unit(radians: Real) -> Complex:
+def _phasor(radians: Real) -> Complex:
     """exp(j radians) as complex64. Whole turns are dropped first, so single precision is enough."""
     reduced = (radians - 2 * np.pi * np.round(radians / (2 * np.pi))).astype(np.float32)
     unit = np.empty(reduced.shape, np.complex64)

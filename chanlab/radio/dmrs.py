@@ -20,9 +20,20 @@ _PILOTS_PER_RB = {1: 6, 2: 4}  # by configuration type
 
 
 def dmrs_grid(settings: DmrsSettings, slots: int, subcarriers: int, scs_khz: float) -> Complex:
-    """What each of `settings.ports` sends, zero elsewhere: [slot, port, symbol, subcarrier].
+    """The DM-RS that a transmitter sends, before upconversion: `carrier_ghz` does not change it.
 
-    This is the grid before upconversion, so `carrier_ghz` does not change it.
+    Args:
+        settings: The configuration, and the number of the first slot.
+        slots: How many consecutive slots to make.
+        subcarriers: The width of the allocation, in whole RB of 12.
+        scs_khz: The subcarrier spacing, which tells how many slots a frame has.
+
+    Returns:
+        complex64 [slot, port, symbol, subcarrier], for each of `settings.ports`. It is zero where
+        the port has no pilot.
+
+    Raises:
+        InputError: If `scs_khz` is no spacing of NR, or a frame has no slot `slot_number`.
     """
     symbols = np.array(dmrs_symbols(settings))[:, None]
     grid = np.zeros((slots, len(settings.ports), SYMBOLS_PER_SLOT, subcarriers), np.complex64)
@@ -43,16 +54,33 @@ def observe_grid(
     *,
     prg_size: int | None = None,
 ) -> Observation:
-    """LS estimates on the DM-RS, from [batch, slot, antenna, symbol, subcarrier].
+    """LS estimates on the DM-RS of a received grid.
 
-    The pilots follow from `settings`, and the RB and antenna counts from the grid; the rest of the
-    layout is the scenario's. The observation's antennas are the receive antennas for the first
-    port, then for the second, and so on. `noise_var` is that of one received resource element.
-    `prg_size` RB share a precoder, counted from point A; 0 is all, and None is as in the scenario.
+    The pilots follow from `settings`, and the RB and antenna counts from the grid. The rest of the
+    layout is the scenario's.
 
     Where ports share subcarriers, despreading puts the mean of two or four pilots on each of
     them. N equal values of variance `noise_var` weigh as much as their mean does, so the variance
-    stays as given; but it can no longer be estimated from the pilots, and is then required.
+    stays as given. But it can no longer be estimated from the pilots, and is then required.
+
+    Args:
+        received: Complex [batch, slot, antenna, symbol, subcarrier], with 14 symbols and the
+            whole RB of the allocation.
+        settings: What was sent.
+        scenario: That of the model which is to take the observation.
+        scs_khz: The subcarrier spacing, which is needed if the scenario has several.
+        noise_var: The variance of one received resource element: a number, [batch] or
+            [batch, slot].
+        prg_size: How many RB share a precoder, counted from point A. 0 is the whole band, and
+            None is as in the scenario.
+
+    Returns:
+        An observation whose antennas are the receive antennas for the first port, then those for
+        the second, and so on.
+
+    Raises:
+        InputError: If the grid has another shape or is not finite, the scenario has no slots of
+            14 symbols, or ports share a CDM group and `noise_var` is missing.
     """
     if not isinstance(scenario, Scenario) or scenario.grid.symbols != SYMBOLS_PER_SLOT:
         raise InputError(f"DM-RS needs OFDM slots of 14 symbols, which {scenario.name} has not")
@@ -66,7 +94,7 @@ def observe_grid(
         scenario, width, scs_khz, symbols, positions, antennas, prg_size, settings.first_rb
     )
     sent = ports + [dmrs_port(settings.config_type, number) for number in settings.other_ports]
-    if noise_var is None and any(len({p for p in sent if p.shift == q.shift}) > 1 for q in ports):
+    if noise_var is None and any(_others_in_group(port, sent) for port in ports):
         raise InputError(
             "the ports share a CDM group, and after despreading the pilots no longer show the "
             "noise: give noise_var"
@@ -91,17 +119,22 @@ def observe_grid(
     return Observation(values, layout, variance, descrambled=True, symbol_phases=phases)
 
 
+def _others_in_group(port: Port, sent: list[Port]) -> list[Port]:
+    """The other ports that were sent on the same subcarriers: in the same CDM group."""
+    return [other for other in sent if other.shift == port.shift and other != port]
+
+
 def _despread(ls: Complex, port: Port, sent: list[Port]) -> Complex:
-    """Average over no more of the code than it takes to cancel the group's other ports."""
-    differences = {
-        (other.over_frequency != port.over_frequency, other.over_time != port.over_time)
-        for other in sent
-        if other.shift == port.shift
-    }
-    in_frequency = (True, False) in differences
+    """Average over no more of the cover code than it takes to cancel the group's other ports."""
+    others = _others_in_group(port, sent)
+    # A port with the same code over time can be cancelled only over frequency, and vice versa.
+    in_frequency = any(other.over_time == port.over_time for other in others)
+    in_time = any(other.over_frequency == port.over_frequency for other in others)
+    if others and not in_frequency:  # where either would do
+        in_time = True
     if in_frequency:
         ls = np.repeat((ls[..., ::2] + ls[..., 1::2]) / 2, 2, axis=-1)
-    if (False, True) in differences or ((True, True) in differences and not in_frequency):
+    if in_time:
         ls = np.repeat((ls[..., ::2, :] + ls[..., 1::2, :]) / 2, 2, axis=-2)
     return ls
 
@@ -121,6 +154,7 @@ def _check_grid(grid: np.ndarray) -> None:
 
 
 def _covered(sequence: Complex, port: Port, settings: DmrsSettings) -> Complex:
+    """The sequence, [slot, pilot_symbol, pilot], times the port's orthogonal cover code."""
     covered = sequence.copy()
     covered[..., 1::2] *= port.over_frequency
     if settings.length == 2:

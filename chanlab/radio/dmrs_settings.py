@@ -12,23 +12,43 @@ Ports = Annotated[tuple[Annotated[int, Field(ge=0, le=11)], ...], OneOrMore]
 
 
 class DmrsSettings(Section):
-    """What was sent. The defaults put one port on the pilots of `demo` and `siso-51rb`."""
+    """What was sent. The defaults put one port on the pilots of `demo` and `siso-51rb`.
+
+    Attributes:
+        config_type: 1 is every second subcarrier, and 2 is two pairs in each RB.
+        length: 1 for single symbols, 2 for double ones.
+        additional_position: How many DM-RS positions may follow the first.
+        mapping_type: "a" counts from the slot's start, and "b" from the allocation's.
+        type_a_position: The first DM-RS symbol of mapping type A.
+        first_symbol: The allocation's first symbol within the slot.
+        last_symbol: Its last one.
+        ports: The ports to estimate. Antenna port 1000 is 0.
+        other_ports: Ports that were sent at the same time with the same sequence.
+        n_id: The scrambling identity, or the cell's if none is configured.
+        n_scid: The scrambling selector.
+        slot_number: The number of the first slot within its frame.
+        first_rb: The allocation's first RB, counted from point A.
+        boost_db: The power of a DM-RS element over that of a data element.
+        carrier_ghz: Given if the grid still has the phase that clause 5.4 puts on each symbol.
+
+    Raises:
+        pydantic.ValidationError: For ports or symbols that the specification does not have.
+    """
 
     config_type: int = Field(default=2, ge=1, le=2)
-    length: int = Field(default=1, ge=1, le=2)  # single or double symbols
+    length: int = Field(default=1, ge=1, le=2)
     additional_position: int = Field(default=1, ge=0, le=3)
     mapping_type: Annotated[Literal["a", "b"], AnyCase] = "a"
     type_a_position: int = Field(default=2, ge=2, le=3)
-    first_symbol: int = Field(default=0, ge=0, lt=SYMBOLS_PER_SLOT)  # of the allocation
+    first_symbol: int = Field(default=0, ge=0, lt=SYMBOLS_PER_SLOT)
     last_symbol: int = Field(default=13, ge=0, lt=SYMBOLS_PER_SLOT)
-    ports: Annotated[Ports, Field(min_length=1)] = (0,)  # those to estimate; port 1000 is 0
-    other_ports: Ports = ()  # sent at the same time with the same sequence
-    n_id: int = Field(default=0, ge=0, le=65535)  # the scrambling identity, or else the cell's
+    ports: Annotated[Ports, Field(min_length=1)] = (0,)
+    other_ports: Ports = ()
+    n_id: int = Field(default=0, ge=0, le=65535)
     n_scid: int = Field(default=0, ge=0, le=1)
-    slot_number: int = Field(default=0, ge=0, lt=640)  # of the first slot, within its frame
-    first_rb: int = Field(default=0, ge=0, lt=2200 + MAX_RB)  # counted from point A
-    boost_db: float = Field(default=0, ge=-30, le=30)  # power of a DM-RS element over that of data
-    # Given if the grid still has the phase that clause 5.4 puts on each symbol.
+    slot_number: int = Field(default=0, ge=0, lt=640)
+    first_rb: int = Field(default=0, ge=0, lt=2200 + MAX_RB)
+    boost_db: float = Field(default=0, ge=-30, le=30)
     carrier_ghz: float | None = Field(default=None, ge=0.1, le=100)
 
     @model_validator(mode="after")

@@ -36,18 +36,20 @@ _ADDITIONAL: dict[tuple[str, int], dict[int, tuple[tuple[int, ...], ...]]] = {
 class Port:
     """A row of Table 6.4.1.1.3-1 or -2: the second weight of each cover code is 1 or -1."""
 
-    shift: int
-    over_frequency: int
-    over_time: int
+    shift: int  # Delta: how many subcarriers its CDM group lies above group 0
+    over_frequency: int  # w_f(1)
+    over_time: int  # w_t(1)
 
 
 def dmrs_port(config_type: int, number: int) -> Port:
+    """The CDM group and cover code of antenna port 1000 + `number`."""
     shifts = _SHIFTS[config_type]
     second_symbol, group = divmod(number // 2, len(shifts))
     return Port(shifts[group], (-1) ** (number % 2), (-1) ** second_symbol)
 
 
 def dmrs_subcarriers(config_type: int, port: Port, width: int) -> Index:
+    """The port's subcarriers in an allocation of `width`, ascending."""
     period, pair = _PAIRS[config_type]
     return np.add.outer(np.arange(0, width, period), pair).ravel() + port.shift
 

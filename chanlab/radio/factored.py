@@ -18,7 +18,7 @@ from typing import Self
 
 import numpy as np
 
-from chanlab.radio.arrays import Complex, Index, Real
+from chanlab.radio.arrays import Complex, Index, Real, squared
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.noise import fit_noise_var, signal_power
 
@@ -26,6 +26,8 @@ from chanlab.radio.noise import fit_noise_var, signal_power
 NEGLIGIBLE = 1e-7
 # Entries of the joint (antenna, subcarrier) root: 256 MiB in double precision.
 _JOINT_ENTRIES = 2**24
+# BLAS copies the whole matrix before a product of matrices, which so few rows do not repay.
+_FEW_ROWS = 4
 
 
 def root_of(covariance: Complex | Real, tolerance: float = NEGLIGIBLE) -> Complex:
@@ -45,6 +47,7 @@ def compress(root: Complex, tolerance: float = NEGLIGIBLE) -> Complex:
 
 
 def _strongest(ascending: Real, floor: float) -> Index:
+    """The indices of the eigenvalues above `floor`, strongest first, and at least one."""
     return np.arange(len(ascending))[::-1][: max(1, int((ascending > floor).sum()))]
 
 
@@ -64,37 +67,46 @@ class Modes:
     def of(
         cls, root: Complex, pilots: Index, wanted: slice = slice(None), floor: float = NEGLIGIBLE
     ) -> Self:
-        """From a root, the positions that are observed and those that are to be estimated."""
+        """The modes of one covariance.
+
+        Args:
+            root: [position, rank].
+            pilots: The positions that are observed.
+            wanted: The positions that are to be estimated.
+            floor: Modes below this share of the mean power of a pilot are left out.
+        """
         root = root.astype(np.complex128, copy=False)
         seen = root[pilots]
         if root.shape[1] > len(seen):
             powers, vectors = np.linalg.eigh(seen @ seen.conj().T)
             keep = _strongest(powers, floor * powers.mean())
-            powers, vectors = powers[keep].clip(1e-30), vectors[:, keep]
+            powers = powers[keep].clip(1e-30)
+            vectors = vectors[:, keep]
             mixing = seen.conj().T @ vectors / np.sqrt(powers)
         else:
             powers, mixing = np.linalg.eigh(seen.conj().T @ seen)
             keep = _strongest(powers, floor * powers.sum() / len(seen))
-            powers, mixing = powers[keep].clip(1e-30), mixing[:, keep]
+            powers = powers[keep].clip(1e-30)
+            mixing = mixing[:, keep]
             vectors = seen @ mixing / np.sqrt(powers)
         shapes = (root[wanted] @ mixing).T
-        footprint, variance = squared(shapes), squared(root[wanted]).sum(axis=1)
+        footprint = squared(shapes)
+        variance = squared(root[wanted]).sum(axis=1)
         unseen = (variance - footprint.sum(axis=0)).clip(0)
-        rank, extra = len(powers), int(unseen.max() > 1e-12 * variance.max())
+        rank = len(powers)
+        extra = int(unseen.max() > 1e-12 * variance.max())
         modes = cls(
             np.zeros((len(seen), rank + extra), np.complex64),
             np.zeros(rank + extra, np.float32),
             np.zeros((rank + extra, len(unseen)), np.complex64),
             np.empty((rank + extra, len(unseen)), np.float32),
         )
-        modes.analysis[:, :rank], modes.powers[:rank] = vectors.conj(), powers
+        modes.analysis[:, :rank] = vectors.conj()
+        modes.powers[:rank] = powers
         modes.synthesis[:rank] = shapes * np.sqrt(powers)[:, None]
-        modes.footprint[:rank], modes.footprint[rank:] = footprint, unseen
+        modes.footprint[:rank] = footprint
+        modes.footprint[rank:] = unseen
         return modes
-
-
-def squared(values: Complex) -> Real:
-    return values.real**2 + values.imag**2
 
 
 def time_modes(root: Complex, layout: PilotLayout, slots: int) -> Modes:
@@ -139,7 +151,7 @@ class Space:
 
     @property
     def powers(self) -> Real:
-        """[mode]"""
+        """The eigenvalue of each joint mode, [mode]."""
         if self.antenna is None:
             return self.frequency.powers
         return np.multiply.outer(self.antenna.powers, self.frequency.powers).ravel()
@@ -173,15 +185,20 @@ def _spread(modes: np.ndarray, antenna: np.ndarray | None, frequency: np.ndarray
 def _product(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """`values`, cut into rows as long as the matrix is high, times the matrix."""
     rows = values.reshape(-1, len(matrix))
-    # BLAS copies the whole matrix before a product of matrices, which a few rows do not repay.
-    return (rows[:, None] @ matrix)[:, 0] if len(rows) <= 4 else rows @ matrix
+    if len(rows) <= _FEW_ROWS:
+        return (rows[:, None] @ matrix)[:, 0]
+    return rows @ matrix
 
 
 class FactoredLmmse:
     """The filter for one layout. Building it does the eigendecompositions, so keep it.
 
-    `time` is a root over the symbols of one or more whole slots, and its length sets how many
-    slots each estimate uses. `antenna` and `frequency` are roots over antennas and subcarriers.
+    Args:
+        layout: The band and the pilots.
+        time: A root over the symbols of one or more whole slots, [symbol, rank]. Its length sets
+            how many slots each estimate uses.
+        antenna: A root over the antennas, [antenna, rank].
+        frequency: A root over the subcarriers, [subcarrier, rank].
     """
 
     def __init__(
@@ -205,11 +222,14 @@ class FactoredLmmse:
     ) -> tuple[Complex, Real]:
         """The channel and its error variance, both [batch, slot, antenna, symbol, subcarrier].
 
-        `values` are an observation's. `noise_var` is [batch, slot]; a slot's value stands for the
-        earlier slots that it uses too. `power` scales the covariance; None measures it.
+        Args:
+            values: LS estimates, [batch, slot, antenna, pilot_symbol, pilot_subcarrier].
+            noise_var: [batch, slot]. A slot's value also stands for the earlier slots that it uses.
+            power: Scales the covariance. With None it is measured from the pilots.
         """
         shape = self.layout.channel_shape(values.shape)
-        channel, error_var = np.empty(shape, np.complex64), np.empty(shape, np.float32)
+        channel = np.empty(shape, np.complex64)
+        error_var = np.empty(shape, np.float32)
         grid = (len(values), self.layout.symbols, -1, self.layout.subcarriers)
         longest = len(self._time) // self.layout.symbols
         for group, space in self._spaces:
@@ -230,7 +250,9 @@ class FactoredLmmse:
 
     def estimate_noise(self, values: Complex) -> Real:
         """The likeliest noise variance under this covariance, from the slots so far."""
-        time, energies, priors = self._window(1), [], []
+        time = self._window(1)
+        energies = []
+        priors = []
         for group, space in self._spaces:
             modes = time.analysis.T @ space.analyse(values[:, :, group].swapaxes(2, 3))
             prior = np.multiply.outer(time.powers, space.powers)

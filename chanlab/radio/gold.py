@@ -12,7 +12,7 @@ _DISCARDED = 1600  # N_C
 
 
 def gold_bits(c_init: Index, start: int, stop: int) -> NDArray[np.uint8]:
-    """c(n) for start <= n < stop, [*c_init.shape, n]."""
+    """The bits c(n) for start <= n < stop, for each seed in `c_init`: [*c_init.shape, n]."""
     x1, x2_masks = _registers(1 << (_DISCARDED + stop).bit_length())
     wanted = slice(_DISCARDED + start, _DISCARDED + stop)
     ones = np.bitwise_count(c_init.astype(np.uint32)[..., None] & x2_masks[wanted])

@@ -1,6 +1,5 @@
 """The `grid`, `antennas` and `pilots` sections of an OFDM scenario."""
 
-from itertools import compress
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, model_validator
@@ -22,12 +21,17 @@ def _ascending(values: tuple[Any, ...]) -> tuple[Any, ...]:
 def _with_ranges(given: Any) -> Any:
     """An item such as `0-5` stands for its indices."""
     items = given if isinstance(given, list | tuple) else [given]
-    is_range = [isinstance(item, str) and "-" in item[1:] for item in items]
-    ranges = parse_ranges(",".join(compress(items, is_range)))
-    return [*ranges, *(item for item, taken in zip(items, is_range, strict=True) if not taken)]
+    ranges = [item for item in items if _is_range(item)]
+    others = [item for item in items if not _is_range(item)]
+    return [*parse_ranges(",".join(ranges)), *others]
+
+
+def _is_range(item: Any) -> bool:
+    return isinstance(item, str) and "-" in item[1:]  # a leading hyphen is a minus sign
 
 
 def check_spacing(scs_khz: float) -> float:
+    """Raise InputError for a spacing that cannot be in kHz."""
     if not 0.1 <= scs_khz <= 10_000:
         raise InputError(
             f"a subcarrier spacing of {scs_khz:g} is outside 0.1 to 10000: the unit is kHz, so "
@@ -37,6 +41,7 @@ def check_spacing(scs_khz: float) -> float:
 
 
 def check_prefix(cyclic_prefix_ns: float, scs_khz: float) -> None:
+    """Raise InputError for a prefix that is longer than the symbol, or cannot be in ns."""
     symbol_ns = 1e6 / scs_khz
     shortest_ns = _SHORTEST_PREFIX_SHARE * symbol_ns
     if not shortest_ns < cyclic_prefix_ns <= symbol_ns:
@@ -54,6 +59,8 @@ SpacingKhz = Annotated[float, AfterValidator(check_spacing)]
 
 
 class Grid(Section):
+    """The `grid` section: one trajectory is `slots` slots of `symbols` x `subcarriers`."""
+
     subcarriers: int = Field(ge=1, le=MAX_SUBCARRIERS)
     symbols: int = Field(default=14, ge=1, le=256)
     slots: int = Field(default=1, ge=1, le=MAX_SLOTS)
@@ -84,6 +91,8 @@ class Grid(Section):
 
 
 class Array(Section):
+    """The `antennas` section: a planar array, whose antennas are numbered with the row fastest."""
+
     polarisations: int = Field(default=1, ge=1, le=2)
     columns: int = Field(default=1, ge=1)
     rows: int = Field(default=1, ge=1)
@@ -121,6 +130,7 @@ class Pilots(Section):
         return self
 
     def subcarriers(self, antenna: int, width: int) -> list[int]:
+        """This antenna's subcarriers below `width` that hold a pilot in any symbol, ascending."""
         if self.positions:
             rows = self.positions[antenna % len(self.positions)]
             return sorted({k for row in rows for k in row if k < width})

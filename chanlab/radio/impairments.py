@@ -6,21 +6,15 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from chanlab.errors import InputError
 from chanlab.radio.layout import MAX_RB
-from chanlab.radio.spec import Draw, Section
+from chanlab.radio.spec import Draw, Section, check_nanoseconds
 
-# A smaller time is taken for a value in seconds.
-_SHORTEST_NS = 0.01
 # Far past any receiver's dynamic range. A larger figure is taken for a linear ratio.
 _LARGEST_DB = 60
 
 
 def _nanoseconds(draw: Draw) -> Draw:
     for value in draw.choices or draw.bounds:
-        if 0 < abs(value) < _SHORTEST_NS:
-            raise ValueError(
-                f"{value:g} is too small: the unit is nanoseconds, "
-                f"so {value:g} seconds is written {value * 1e9:g}"
-            )
+        check_nanoseconds(value)
     return draw
 
 
@@ -81,9 +75,10 @@ class Spur(Section):
 
 
 class Impairments(Section):
-    """Each value is drawn once for a trajectory.
+    """Each value is drawn once for a trajectory. `radio.distortion` says what it does.
 
     The first five turn the phase of the channel that is to be estimated. The last two are noise.
+    A key's place in this class numbers its random stream, so a new key goes at the end.
     """
 
     timing_offset_ns: Nanoseconds = _ZERO  # positive is late
@@ -103,7 +98,10 @@ class Impairments(Section):
         return self.slot_phase or any(draw.largest_magnitude > 0 for draw in draws)
 
     def check_fits(self, spacings_khz: tuple[float, ...]) -> None:
-        """One gain per resource element describes only offsets that keep OFDM orthogonal."""
+        """Raise InputError for a timing error past the symbol or an offset past the spacing.
+
+        One gain per resource element describes only offsets that keep OFDM orthogonal.
+        """
         symbol_ns = 1e6 / max(spacings_khz)
         offset_ns = self.timing_offset_ns.largest_magnitude
         jitter_ns = self.timing_jitter_ns.largest_magnitude

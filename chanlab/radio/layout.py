@@ -7,17 +7,17 @@ from math import prod
 from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from typing_extensions import TypeVar
 
 from chanlab.errors import InputError, TooLargeError
-from chanlab.radio.arrays import Complex, Conditions, Index, Real, energy
+from chanlab.radio.arrays import Complex, Conditions, Index, Mask, Real, energy
 from chanlab.radio.awgn import add_noise
 
 SUBCARRIERS_PER_RB = 12
 MAX_RB = 275  # TS 38.211, Table 4.4.2-1
 MAX_ANTENNAS = 256
 MAX_SLOTS = 64
+NR_PREFIX_SHARE = 1 / 14  # the normal cyclic prefix over the symbol without it, on average
 
 
 class Layout(ABC):
@@ -48,19 +48,32 @@ class Layout(ABC):
         """The part of a stored channel that this layout occupies."""
         return channel
 
-    def covers(self, conditions: Conditions) -> NDArray[np.bool_]:
+    def covers(self, conditions: Conditions) -> Mask:
         """Which stored trajectories can be seen through this layout."""
         return np.ones(len(conditions), dtype=bool)
 
 
 @dataclass(frozen=True)
 class PilotLayout(Layout):
-    """One OFDM slot. Pilots lie on the product of `pilot_symbols` and each antenna's subcarriers.
+    """One OFDM slot: its grid, its antennas and the places of its pilots.
 
-    Antennas are numbered in Sionna's order: polarisation, then column, then row (fastest).
+    Get one from `Scenario.layout`. Pilots lie on the product of `pilot_symbols` and each antenna's
+    `pilot_subcarriers`. Scattered pilots, whose subcarriers change from symbol to symbol, leave
+    gaps in that product. An observation keeps the product's shape, and `complete` fills the gaps.
 
-    Scattered pilots, whose subcarriers change from symbol to symbol, leave gaps in that product.
-    An observation keeps the product's shape, and `complete` fills the gaps from the real pilots.
+    Attributes:
+        subcarriers: The width of the allocation. Index 0 is the lowest frequency.
+        symbols: The OFDM symbols of one slot.
+        scs_khz: The subcarrier spacing.
+        array_shape: (polarisations, columns, rows). Antennas are numbered in Sionna's order,
+            with the row fastest.
+        pilot_symbols: The symbols that hold pilots, ascending.
+        pilot_subcarriers: [antenna][pilot], ascending. Every antenna has the same number.
+        unused_subcarriers: Guards and DC. They are zero in estimates, and never scored.
+        scattered: The subcarriers that really hold a pilot, [antenna or 1][pilot_symbol][pilot].
+            It is empty if the product has no gaps.
+        cyclic_prefix_ns: None is NR's normal prefix.
+        precoder_edges: The subcarriers at which another precoder starts, and the phase may jump.
     """
 
     subcarriers: int
@@ -68,12 +81,11 @@ class PilotLayout(Layout):
     scs_khz: float
     array_shape: tuple[int, int, int]
     pilot_symbols: tuple[int, ...]
-    pilot_subcarriers: tuple[tuple[int, ...], ...]  # [antenna][pilot], ascending
-    unused_subcarriers: tuple[int, ...] = ()  # guards and DC: zero in estimates, never scored
-    # Subcarriers that really hold a pilot, [antenna or 1][pilot_symbol][pilot]; empty if all do.
+    pilot_subcarriers: tuple[tuple[int, ...], ...]
+    unused_subcarriers: tuple[int, ...] = ()
     scattered: tuple[tuple[tuple[int, ...], ...], ...] = ()
-    cyclic_prefix_ns: float | None = None  # None is NR's normal prefix
-    precoder_edges: tuple[int, ...] = ()  # subcarriers at which another precoder starts
+    cyclic_prefix_ns: float | None = None
+    precoder_edges: tuple[int, ...] = ()
 
     observation_axes = ("batch", "slot", "antenna", "pilot_symbol", "pilot_subcarrier")
     channel_axes = ("batch", "slot", "antenna", "symbol", "subcarrier")
@@ -85,6 +97,7 @@ class PilotLayout(Layout):
 
     @property
     def antennas(self) -> int:
+        """How many antennas are estimated together."""
         return prod(self.array_shape)
 
     @property
@@ -96,6 +109,7 @@ class PilotLayout(Layout):
 
     @property
     def cyclic_prefix_s(self) -> float:
+        """The length of the cyclic prefix. NR's is the mean over a slot."""
         if self.cyclic_prefix_ns is None:
             return self.symbol_duration_s / 15
         return self.cyclic_prefix_ns * 1e-9
@@ -107,7 +121,7 @@ class PilotLayout(Layout):
 
     @property
     def frequencies_hz(self) -> Real:
-        """Of each subcarrier, from the middle of the band."""
+        """The frequency of each subcarrier, counted from the middle of the band, [subcarrier]."""
         return (np.arange(self.subcarriers) - self.subcarriers // 2) * self.scs_khz * 1e3
 
     def with_precoder_groups(self, prg_size: int, first_rb: int = 0) -> Self:
@@ -132,12 +146,12 @@ class PilotLayout(Layout):
         return len(set(self.pilot_subcarriers)) == 1
 
     @cached_property
-    def used(self) -> NDArray[np.bool_]:
+    def used(self) -> Mask:
         """True for the subcarriers that carry signal, [subcarrier]."""
         return ~np.isin(np.arange(self.subcarriers), self.unused_subcarriers)
 
     @cached_property
-    def pilot_mask(self) -> NDArray[np.bool_]:
+    def pilot_mask(self) -> Mask:
         """True where a pilot is sent, [antenna, symbol, subcarrier]."""
         mask = np.zeros((self.antennas, self.symbols, self.subcarriers), dtype=bool)
         for antenna, place in np.ndindex(self.antennas, len(self.pilot_symbols)):
@@ -154,6 +168,7 @@ class PilotLayout(Layout):
         return below + weight * (above - below)
 
     def _sent(self, antenna: int, place: int) -> Index:
+        """The subcarriers that really hold this antenna's pilots in one of the pilot symbols."""
         if not self.scattered:
             return self.pilot_index[antenna]
         return np.array(self.scattered[antenna % len(self.scattered)][place])
@@ -162,17 +177,27 @@ class PilotLayout(Layout):
     def _neighbours(self) -> tuple[Index, Index, Real]:
         """The real pilots on either side of each place, and the weight of the upper one."""
         shape = (self.antennas, len(self.pilot_symbols), self.pilot_index.shape[1])
-        left, right, weight = np.empty(shape, int), np.empty(shape, int), np.empty(shape, "f4")
-        for at in np.ndindex(shape[:2]):
-            every, sent = self.pilot_index[at[0]], self._sent(*at)
+        left = np.empty(shape, int)
+        right = np.empty(shape, int)
+        weight = np.empty(shape, np.float32)
+        for antenna, place in np.ndindex(shape[:2]):
+            every = self.pilot_index[antenna]
+            sent = self._sent(antenna, place)
             between = np.interp(every, sent, np.arange(len(sent)))
             columns = np.searchsorted(every, sent)
-            left[at] = columns[np.floor(between).astype(int)]
-            right[at] = columns[np.ceil(between).astype(int)]
-            weight[at] = between % 1
+            left[antenna, place] = columns[np.floor(between).astype(int)]
+            right[antenna, place] = columns[np.ceil(between).astype(int)]
+            weight[antenna, place] = between % 1
         return left, right, weight
 
     def channel_shape(self, observation_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of the estimate, [batch, slot, antenna, symbol, subcarrier].
+
+        Raises:
+            InputError: Unless `observation_shape` is [batch, slot, antenna, pilot_symbol,
+                pilot_subcarrier] with this layout's counts.
+            TooLargeError: Past `MAX_SLOTS`.
+        """
         slot = (self.antennas, len(self.pilot_symbols), len(self.pilot_subcarriers[0]))
         if observation_shape[2:] != slot or 0 in observation_shape:
             raise InputError(
@@ -194,17 +219,29 @@ class PilotLayout(Layout):
         return by_subcarrier[:, None, self.pilot_index[:, None]]
 
     def observe(self, channel: Complex, noise_var: Real, rng: np.random.Generator) -> Complex:
-        """`noise_var` is [batch], or that of each pilot as `on_pilot_subcarriers` gives it."""
+        """The LS estimates of a channel: its values at the pilots, plus Gaussian noise.
+
+        Args:
+            channel: [batch, slot, antenna, symbol, subcarrier].
+            noise_var: [batch], or that of each pilot as `on_pilot_subcarriers` gives it.
+            rng: Draws the noise.
+
+        Returns:
+            [batch, slot, antenna, pilot_symbol, pilot_subcarrier].
+        """
         return self.complete(add_noise(self.at_pilots(channel), noise_var, rng))
 
     def mean_power(self, channel: Complex) -> Real:
+        """The mean |H|^2 over the used resource elements of each trajectory, [batch]."""
         return energy(channel, 1) / (prod(channel.shape[1:-1]) * self.used.sum())
 
     def select(self, channel: Complex) -> Complex:
+        """The first `subcarriers` of a stored channel, with zeros on the unused ones."""
         band = channel[..., : self.subcarriers]
         return np.where(self.used, band, 0) if self.unused_subcarriers else band
 
-    def covers(self, conditions: Conditions) -> NDArray[np.bool_]:
+    def covers(self, conditions: Conditions) -> Mask:
+        """True for the trajectories that were simulated at this subcarrier spacing."""
         if "scs_khz" in (conditions.dtype.names or ()):
             return np.isclose(conditions["scs_khz"], self.scs_khz)
         return super().covers(conditions)

@@ -13,7 +13,7 @@ from chanlab.radio.captures import CapturedSet
 from chanlab.radio.channel_set import Batch, ChannelSet
 from chanlab.radio.observation import Estimate, Observation
 
-_RESAMPLES = 1000
+_RESAMPLES = 1000  # of the bootstrap
 _FORMAT = 1  # of stored errors with truth
 _BLIND_FORMAT = 2
 # The lower end of the interval of a blind score that the data cannot tell from no error at all.
@@ -22,28 +22,36 @@ UNRESOLVED_DB = -100.0
 
 @dataclass(frozen=True)
 class Errors:
-    """Squared errors kept by trajectory, so that they can be resampled, paired and sliced.
+    """Squared errors, kept by trajectory so that they can be resampled, paired and sliced.
 
-    Blind errors (see `radio.blind`) are right in the mean, and single ones may be negative.
+    `measure` returns one. Its `nmse_db` is the score that ranks models.
+
+    Attributes:
+        snr_db: The SNRs that were scored.
+        error: The sum of |estimate - channel|^2 over a slot, [snr, trajectory, slot].
+        power: The sum of |channel|^2 over a slot, [trajectory, slot].
+        doubt: For blind errors (see `radio.blind`), how well the noise is known. Such errors are
+            right in the mean, and single ones may be negative.
     """
 
     snr_db: tuple[float, ...]
-    error: Real  # [snr, trajectory, slot]
-    power: Real  # [trajectory, slot]
-    doubt: NoiseDoubt | None = None  # of blind errors
+    error: Real
+    power: Real
+    doubt: NoiseDoubt | None = None
 
     @property
     def score_kind(self) -> Literal["truth", "blind"]:
+        """Whether the errors were measured against true channels, or from noisy values alone."""
         return "blind" if self.doubt else "truth"
 
     @property
     def by_snr_db(self) -> Real:
-        """NMSE at each SNR: summed error over summed channel power."""
+        """NMSE in dB at each SNR, [snr]: summed error over summed channel power."""
         return self._decibels(self.error.sum(axis=(1, 2)) / self.power.sum())
 
     @property
     def by_slot_db(self) -> Real:
-        """The score of each slot."""
+        """The score in dB of each slot of a trajectory, [slot]. Later slots have more history."""
         return self._decibels(self.error.sum(axis=1) / self.power.sum(axis=0), axis=0).mean(axis=0)
 
     @property
@@ -64,6 +72,7 @@ class Errors:
         return bool((above & (lowest > 0)).all())
 
     def take(self, trajectories: Index | slice = slice(None), slots: slice = slice(None)) -> Self:
+        """The errors of some trajectories and slots, such as `take(slots=slice(-1, None))`."""
         return replace(
             self,
             error=self.error[:, trajectories][..., slots],
@@ -89,7 +98,11 @@ class Errors:
     def difference_db(self, other: "Errors") -> tuple[float, float]:
         """The 95% interval of this score minus the other's, paired on the same trajectories.
 
-        Most of the doubt about the noise cancels, so it can tell unresolved scores apart.
+        An interval below zero says that this score is the better one. Most of the doubt about
+        the noise cancels, so it can tell unresolved scores apart.
+
+        Raises:
+            ValueError: Unless both are of one kind, on the same trajectories and SNRs.
         """
         if self.score_kind != other.score_kind:
             raise ValueError("a blind score cannot be paired with one against the truth")
@@ -98,7 +111,7 @@ class Errors:
         if self.doubt and other.doubt:  # the same noise, so the same doubt about it
             doubt = replace(other.doubt, common_error=self.doubt.common_error)
             other = replace(other, doubt=doubt)
-        return _central_95(self._resampled_scores() - other._resampled_scores())
+        return _central_95(self.resampled_scores_db() - other.resampled_scores_db())
 
     def to_arrays(self) -> dict[str, Any]:
         """For `numpy.savez`, with the version of the format."""
@@ -118,6 +131,7 @@ class Errors:
         return cls(snr_db, stored["error"], stored["power"], doubt)
 
     def _resolution(self, axis: int | None = None) -> Real:
+        """The least NMSE that the data tell from zero, as a ratio."""
         assert self.doubt
         return np.maximum(
             self.doubt.resolution(axis) / self.power.sum(axis), from_db(UNRESOLVED_DB)
@@ -126,11 +140,12 @@ class Errors:
     def _decibels(self, ratio: Real, axis: int | None = None) -> Real:
         return to_db(kept_positive(ratio, self._resolution(axis)) if self.doubt else ratio)
 
-    def _resampled_scores(self) -> Real:
+    def resampled_scores_db(self) -> Real:
+        """The score of each bootstrap resample, [resample]. Every model gets the same resamples."""
         return self._decibels(self._resampled_ratios()).mean(axis=1)
 
     def _resampled_ratios(self) -> Real:
-        """[resample, snr]"""
+        """NMSE as a ratio, [resample, snr]."""
         error = self.error.sum(axis=2)
         power = self.power.sum(axis=1)
         rng = np.random.default_rng(0)  # the same picks for every model, which pairs them
@@ -149,17 +164,31 @@ def measure(
     *,
     give_noise_var: bool = True,
 ) -> Errors:
-    """Score an estimator's `estimate` method, by default over the scenario's SNR grid.
+    """Score an estimator. Every estimator gets the same pilots, noise and impairments.
 
     Captures get a blind score, at the one SNR that they have. If they came without a noise
     variance, the estimator has to find it, as it will when it is served.
+
+    Args:
+        estimate: An estimator's `estimate` method, or any function like it.
+        channels: The trajectories to score on.
+        snr_db: Where to score; by default at the scenario's SNRs.
+        give_noise_var: Whether the observations carry the thermal noise variance.
+
+    Returns:
+        The errors over the whole grid, or for captures at the measured places.
+
+    Raises:
+        InputError: If captures are to be scored at another SNR, or are all zeros.
     """
     if isinstance(channels, CapturedSet):
         give_noise_var = give_noise_var and channels.receiver_knows_noise
 
     def answer(batch: Batch[Any]) -> Complex:
-        seen = batch.observation
-        return estimate(seen if give_noise_var else Observation(seen.values, seen.layout)).channel
+        observation = batch.observation
+        if not give_noise_var:
+            observation = Observation(observation.values, observation.layout)
+        return estimate(observation).channel
 
     return measure_batches(answer, channels, snr_db)
 
@@ -172,21 +201,21 @@ def measure_batches(
     """As `measure`, for references such as the limit, which are told more than an estimator."""
     if isinstance(channels, CapturedSet):
         return _measure_blind(answer, channels, snr_db)
-    grid = tuple(snr_db or channels.scenario.snr_db)
+    snrs_db = tuple(snr_db or channels.scenario.snr_db)
     leading = channels.layouts[0].leading_axes
     slots = int(np.prod(channels.scenario.trajectory_shape[: leading - 1]))
-    error = np.empty((len(grid), len(channels), slots))
+    error = np.empty((len(snrs_db), len(channels), slots))
     power = np.empty((len(channels), slots))
-    for index, snr in enumerate(grid):
+    for index, snr in enumerate(snrs_db):
         for batch in channels.at_snr(snr):
             miss = answer(batch) - batch.truth
             error[index, batch.positions] = energy(miss, leading).reshape(-1, slots)
             power[batch.positions] = energy(batch.truth, leading).reshape(-1, slots)
-    return Errors(grid, error, power)
+    return Errors(snrs_db, error, power)
 
 
 def join_errors(parts: Sequence[Errors], channels: ChannelSet[Any]) -> Errors:
-    """One after the other. `channels` are the trajectories of all parts, in any order."""
+    """The errors of several sets as one. `channels` are all their trajectories, in any order."""
     error = np.concatenate([part.error for part in parts], axis=1)
     power = np.concatenate([part.power for part in parts])
     doubt = None
@@ -208,7 +237,11 @@ def _measure_blind(
     if snr_db and tuple(snr_db) != scenario.snr_db:
         raise InputError(f"{scenario.name} holds captures, which are scored at their own SNR alone")
     own_snr_db = float(np.median(scenario.snr_db))
-    error, power, noise, sensitivity = np.empty((4, len(channels), scenario.trajectory_shape[0]))
+    shape = (len(channels), scenario.trajectory_shape[0])
+    error = np.empty(shape)
+    power = np.empty(shape)
+    noise = np.empty(shape)
+    sensitivity = np.empty(shape)
     for batch in channels.at_snr(own_snr_db):
         terms = blind_terms(answer, batch)
         error[batch.positions] = terms.error
@@ -217,9 +250,9 @@ def _measure_blind(
         sensitivity[batch.positions] = terms.sensitivity
     if not power.any():
         raise InputError(f"these captures of {scenario.name} are all zeros, and cannot be scored")
-    own, common = channels.noise_errors()
-    scatter = noise * own[:, None] * np.sqrt(noise.shape[1])
-    doubt = NoiseDoubt(common, sensitivity[None], noise, scatter)
+    own_error, common_error = channels.noise_errors()
+    scatter = noise * own_error[:, None] * np.sqrt(noise.shape[1])
+    doubt = NoiseDoubt(common_error, sensitivity[None], noise, scatter)
     return Errors((own_snr_db,), error[None], power, doubt)
 
 

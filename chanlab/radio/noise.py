@@ -1,6 +1,7 @@
 """The noise variance and the channel power, from the pilots alone."""
 
 from functools import lru_cache
+from math import ceil
 
 import numpy as np
 
@@ -12,9 +13,13 @@ from chanlab.radio.observation import Observation
 _PIECE = 64
 # Delays that a channel may occupy, in units of the symbol without its prefix: from a little
 # early to somewhat past the normal cyclic prefix of 1/14. A longer prefix stretches both.
-_EARLIEST, _LATEST = -0.005, 0.1
-_QUIET = 1e-3
+_EARLIEST = -0.005
+_LATEST = 0.1
+_QUIET = 1e-3  # a direction counts as empty below this share of a pilot's power
 _LIKELIHOOD_STEPS = 8
+# Where the likelihood's iteration starts, and how low it may go, as shares of the pilots' power.
+_FIRST_NOISE_SHARE = 0.1
+_LEAST_SHARE = 1e-7
 
 
 def running_mean(per_slot: Real) -> Real:
@@ -29,13 +34,18 @@ def pilot_power(observation: Observation) -> Real:
 
 
 def estimate_noise_var(observation: Observation, rough: bool = False) -> Real:
-    """The power of the pilots at delays that no channel reaches, [batch, slot].
+    """The noise variance of one LS estimate, [batch, slot], from the slots so far.
 
-    A `rough` estimate looks at one piece of the band alone.
+    It is the power of the pilots at delays that no channel reaches. A `rough` estimate looks at
+    one piece of the band alone.
     """
     values = observation.values
-    total, dimensions = np.zeros(values.shape[:2]), 0
-    for antennas, piece, basis in _pieces(observation.layout)[: 1 if rough else None]:
+    total = np.zeros(values.shape[:2])
+    dimensions = 0
+    pieces = _pieces(observation.layout)
+    if rough:
+        pieces = pieces[:1]
+    for antennas, piece, basis in pieces:
         quiet = values[:, :, antennas][..., piece] @ basis
         total += energy(quiet, 2)
         dimensions += quiet[0, 0].size
@@ -43,12 +53,18 @@ def estimate_noise_var(observation: Observation, rough: bool = False) -> Real:
 
 
 def signal_power(energies: Real, prior: Real, noise_var: Real) -> Real:
-    """The p for which modes have the variances p * prior + noise_var; the last two axes are summed.
+    """The channel's power p, for which modes have the variances p * prior + noise_var.
 
     Each mode counts by its Wiener gain, which keeps the noise of the empty ones out. The result is
     at least its own standard error: a power of zero would silence the filter.
+
+    Args:
+        energies: |mode|^2, [..., time mode, space mode].
+        prior: Each mode's variance at unit power, [time mode, space mode].
+        noise_var: [..., 1, 1], which is also the shape of the result.
     """
-    axes, total = (-2, -1), prior.sum()
+    axes = (-2, -1)
+    total = prior.sum()
     rough = (energies.sum(axis=axes, keepdims=True) - noise_var * int((prior > 0).sum())) / total
     gain = prior / (prior + noise_var / np.maximum(rough, noise_var / total))
     excess = (gain * (energies - noise_var)).sum(axis=axes, keepdims=True)
@@ -66,9 +82,11 @@ def fit_noise_var(values: Complex, energies: Real, prior: Real) -> Real:
     total = running_mean(energy(values, 2))
     energies = energies.cumsum(axis=1, dtype=np.float64) / np.arange(1, total.shape[1] + 1)[:, None]
     count = values[0, 0].size
-    empty, least = count - len(prior), 1e-7 * total / count + 1e-30
+    empty = count - len(prior)
+    least = _LEAST_SHARE * total / count + 1e-30
     outside = (total - energies.sum(axis=2)).clip(0) if empty else 0.0
-    noise_var, power = 0.1 * total / count + least, total / prior.sum() + least
+    noise_var = _FIRST_NOISE_SHARE * total / count + least
+    power = total / prior.sum() + least
     for _ in range(_LIKELIHOOD_STEPS):
         # Each level is multiplied by the energy seen where it matters over the energy expected.
         inverse = 1 / (power[..., None] * prior + noise_var[..., None])
@@ -84,9 +102,13 @@ def fit_noise_var(values: Complex, energies: Real, prior: Real) -> Real:
 @lru_cache(maxsize=64)
 def _pieces(layout: PilotLayout) -> list[tuple[slice | int, slice, Complex]]:
     """Antennas, a run of their pilots, and its quiet directions."""
-    count, found = layout.pilot_index.shape[1], []
+    count = layout.pilot_index.shape[1]
+    found = []
     stretch = max((layout.cyclic_prefix_ns or 0) * 1e-6 * layout.scs_khz * 14, 1)
-    for antennas in [slice(None)] if layout.shares_pilots else range(layout.antennas):
+    groups: list[slice | int] = [slice(None)]
+    if not layout.shares_pilots:
+        groups = list(range(layout.antennas))
+    for antennas in groups:
         positions = np.atleast_2d(layout.pilot_index[antennas])[0]
         for piece in np.array_split(np.arange(count), max(1, round(count / _PIECE))):
             offsets = tuple((positions[piece] - positions[piece[0]]).tolist())
@@ -104,5 +126,5 @@ def _quiet_directions(positions: tuple[int, ...], stretch: float) -> Complex:
     )
     powers, vectors = np.linalg.eigh(correlation)
     # Sparse pilots leave no direction empty; the weakest quarter is then the best there is.
-    count = max(int((powers < _QUIET).sum()), -(-len(positions) // 4))
+    count = max(int((powers < _QUIET).sum()), ceil(len(positions) / 4))
     return vectors[:, :count].conj().astype(np.complex64)

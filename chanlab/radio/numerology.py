@@ -15,6 +15,7 @@ _LONG_PREFIX_EXTRA_AT_15_KHZ = 16
 
 
 def slots_per_subframe(scs_khz: float) -> int:
+    """How many slots 1 ms holds. Raises InputError unless `scs_khz` is a spacing of NR."""
     if scs_khz not in _SPACINGS_KHZ:
         raise InputError(f"{scs_khz:g} kHz is not a spacing of NR: use one of {_SPACINGS_KHZ}")
     return round(scs_khz / 15)

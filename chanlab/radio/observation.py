@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chanlab.errors import InputError
-from chanlab.radio.arrays import Complex, Real
+from chanlab.radio.arrays import Complex, Real, expand
 from chanlab.radio.layout import LayoutT
 
 
@@ -15,13 +15,21 @@ from chanlab.radio.layout import LayoutT
 class Observation(Generic[LayoutT]):
     """What a receiver has: never the true channel, its profile, delay spread or speed.
 
-    On an OFDM grid, `values` are the LS estimates at the pilots, complex64
-    [batch, slot, antenna, pilot_symbol, pilot_subcarrier], and `noise_var` is the variance of
-    one of them: given as a number, [batch] or [batch, slot], held as [batch, slot], or None.
+    Args:
+        values: On an OFDM grid, the LS estimates at the pilots, in any units:
+            [batch, slot, antenna, pilot_symbol, pilot_subcarrier]. For a block waveform, the
+            received samples, [batch, sample]. They are held as complex64.
+        layout: Where the pilots are.
+        noise_var: The variance of one value, as a power in the units of `values`. It is a number,
+            [batch] or [batch, slot], and is held as [batch, slot]. With None, an estimator finds
+            it from the pilots.
+        descrambled: Whether a DM-RS sequence was taken off the values. `observe_grid` sets it.
+        symbol_phases: Unit factors that `observe_grid` took off too, [slot, symbol]. An estimate
+            gets them back, so that it fits the grid as it was received.
 
-    `radio.dmrs.observe_grid` also records how it got the values. `descrambled` says that a DM-RS
-    sequence was taken off them. `symbol_phases`, unit complex [slot, symbol], were taken off too,
-    and an estimate gets them back, so that it fits the grid as it was received.
+    Raises:
+        InputError: If the shape does not fit the layout, a value is not finite, or `noise_var`
+            is negative.
     """
 
     values: Complex
@@ -47,23 +55,32 @@ class Observation(Generic[LayoutT]):
             index = tuple(np.argwhere(~np.isfinite(single))[0].tolist())
             raise InputError(f"the observation is NaN, infinite or past complex64 at index {index}")
         leading = single.shape[: layout.leading_axes]
+        variances = None if noise_var is None else _variances(noise_var, leading)
+        # The class is frozen, so plain assignment is refused.
         object.__setattr__(self, "values", single)
         object.__setattr__(self, "layout", layout)
         object.__setattr__(self, "descrambled", descrambled)
         object.__setattr__(self, "symbol_phases", symbol_phases)
-        object.__setattr__(
-            self, "noise_var", None if noise_var is None else _variances(noise_var, leading)
-        )
+        object.__setattr__(self, "noise_var", variances)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """An estimator's answer, in the units of the observation."""
+    """An estimator's answer, in the units of the observation.
 
-    channel: Complex  # complex64 [batch, slot, antenna, symbol, subcarrier]
-    error_var: Real  # the same axes, of length 1 where it does not vary
-    noise_var: Real  # [batch, slot], as given or as estimated
-    # Where the pilots contradict the model or the request: "kind: one sentence", in ASCII.
+    Attributes:
+        channel: complex64 [batch, slot, antenna, symbol, subcarrier]. For a block waveform, the
+            taps [batch, tap, sample].
+        error_var: The expected |error|^2. It has the axes of `channel`, with a length of 1 where
+            it does not vary.
+        noise_var: [batch, slot], as it was given or as it was estimated.
+        warnings: Where the pilots contradict the model or the request. Each is "kind: one
+            sentence", in ASCII.
+    """
+
+    channel: Complex
+    error_var: Real
+    noise_var: Real
     warnings: tuple[str, ...] = ()
 
 
@@ -74,5 +91,5 @@ def _variances(given: ArrayLike, shape: tuple[int, ...]) -> Real:
     if not 0 <= variances.min() <= variances.max() < np.inf:
         raise InputError("noise_var must be finite and not negative: it is a power, not decibels")
     full = np.empty(shape)
-    full.T[...] = variances.T
+    full[...] = expand(variances, len(shape))
     return full

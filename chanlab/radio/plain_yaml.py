@@ -14,7 +14,7 @@ import yaml
 from chanlab.errors import InputError, TooLargeError
 
 MAX_DEPTH = 20
-_TEXT_KEYS = ("name", "description")
+_TEXT_KEYS = ("name", "description")  # whose values stay text even if they look like numbers
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 _DECIMAL = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _MARKS = {
@@ -23,11 +23,15 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # the faster one, where it is installed
 
 
 def read_yaml(content: bytes) -> Any:
-    """The one document in `content`, with its keys in lower case; None if it is empty."""
+    """The one document in `content`, with its keys in lower case; None if it is empty.
+
+    Raises:
+        InputError: With the line, for bad syntax or encoding, an alias, a tag or a repeated key.
+    """
     text = _decode(content)
     try:
         events = yaml.parse(text, _PARSER)
@@ -42,10 +46,17 @@ def read_yaml(content: bytes) -> Any:
     return documents[0] if documents else None
 
 
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    if 0 in content[:2]:  # UTF-16 without a mark, whose first character is ASCII
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
 def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in content[:2]:  # no mark, but the first character is ASCII
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    encoding = _encoding(content)
     try:
         return content.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
     except UnicodeDecodeError as error:
@@ -57,6 +68,7 @@ def _decode(content: bytes) -> str:
 
 
 def _value(event: yaml.Event, rest: Iterator[yaml.Event], depth: int, key: str = "") -> Any:
+    """The value that starts with `event`. It takes from `rest` the events that belong to it."""
     if isinstance(event, yaml.AliasEvent):
         raise InputError(
             f"{_line(event)}: the alias *{event.anchor} is not supported: write it out"

@@ -24,7 +24,9 @@ class DelayProfile:
     def from_db(
         cls, delays_ns: Sequence[float], powers_db: Sequence[float], los_db: float = -np.inf
     ) -> Self:
-        powers, los = from_db(np.array(powers_db)), float(from_db(los_db))
+        """From powers in dB on any common scale. `los_db` is that of the line of sight."""
+        powers = from_db(np.array(powers_db))
+        los = float(from_db(los_db))
         total = powers.sum() + los
         return cls(np.array(delays_ns, dtype=np.float64), powers / total, float(los / total))
 
@@ -35,7 +37,9 @@ class DelayProfile:
     @property
     def total_powers(self) -> Real:
         """[tap], with the line of sight counted into the first."""
-        return self.powers + self.los_power * (np.arange(len(self.powers)) == 0)
+        powers = self.powers.astype(np.float64)
+        powers[0] += self.los_power
+        return powers
 
     @property
     def delay_spread_ns(self) -> float:

@@ -10,6 +10,11 @@ _MOST_RANGES = 2000
 
 
 def parse_ranges(text: str) -> tuple[int, ...]:
+    """The indices that `text` names, ascending and each once. A range includes both its ends.
+
+    Raises:
+        InputError: If a part is neither an index of up to four digits nor an ascending range.
+    """
     if text.count("-") > _MOST_RANGES:
         raise InputError(f"{text.count('-')} ranges are past the limit of {_MOST_RANGES}")
     indices: set[int] = set()
@@ -30,4 +35,5 @@ def show_ranges(indices: Iterable[int], most: int | None = None) -> str:
         else:
             runs.append([index, index])
     shown = [str(first) if first == last else f"{first}-{last}" for first, last in runs[:most]]
-    return ",".join(shown) + (",..." if len(shown) < len(runs) else "")
+    text = ",".join(shown)
+    return f"{text},..." if len(shown) < len(runs) else text

@@ -11,8 +11,8 @@ from typing import Self
 
 import numpy as np
 
-from chanlab.radio.arrays import Complex, Real
-from chanlab.radio.factored import compress, squared
+from chanlab.radio.arrays import Complex, Mask, Real, squared
+from chanlab.radio.factored import compress
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.noise import fit_noise_var, signal_power
 
@@ -24,7 +24,7 @@ _MOST_MODES = 256
 class _Modes:
     """The filter of one pilot pattern."""
 
-    sent: np.ndarray  # the real pilots among [pilot_symbol, pilot_subcarrier]
+    sent: Mask  # the real pilots among [pilot_symbol, pilot_subcarrier]
     analysis: Complex  # conj(U), [pilot, mode]
     singular: Real  # s, [mode]
     synthesis: Complex  # (B V)^T, [mode, symbol * subcarrier]
@@ -45,13 +45,23 @@ class _Modes:
 
 
 class ScatteredLmmse:
-    """As `FactoredLmmse`, for each slot and antenna alone. It never reads the gaps."""
+    """As `FactoredLmmse`, but for each slot and antenna alone. It never reads the gaps.
+
+    Args:
+        layout: The band and the pilots.
+        time: A root of the covariance over symbols, [symbol, rank]. Its last slot is used.
+        frequency: A root of the covariance over subcarriers, [subcarrier, rank].
+    """
 
     def __init__(self, layout: PilotLayout, time: Complex, frequency: Complex) -> None:
         self.layout = layout
-        time, frequency = compress(time[-layout.symbols :]), compress(frequency)
+        time = compress(time[-layout.symbols :])
+        frequency = compress(frequency)
         patterns = [mask.tobytes() for mask in layout.pilot_mask]
-        built = {p: _Modes.of(time, frequency, layout, patterns.index(p)) for p in set(patterns)}
+        built = {
+            pattern: _Modes.of(time, frequency, layout, antenna=patterns.index(pattern))
+            for pattern in set(patterns)
+        }
         self._filters = [built[pattern] for pattern in patterns]
 
     def estimate(
@@ -59,19 +69,25 @@ class ScatteredLmmse:
     ) -> tuple[Complex, Real]:
         """The channel and its error variance. `power` scales the covariance; None measures it."""
         shape = self.layout.channel_shape(values.shape)
-        noise, channel, error_var = noise_var[..., None, None].astype(np.float32), [], []
-        for antenna, f in enumerate(self._filters):
-            modes = values[:, :, antenna : antenna + 1][..., f.sent] @ f.analysis
-            prior = f.singular[None] ** 2
+        noise = noise_var[..., None, None].astype(np.float32)
+        channel = []
+        error_var = []
+        for antenna, pattern in enumerate(self._filters):
+            modes = values[:, :, antenna : antenna + 1][..., pattern.sent] @ pattern.analysis
+            prior = pattern.singular[None] ** 2
             level = signal_power(squared(modes), prior, noise) if power is None else power
             gain = level / (level * prior + noise)
-            channel.append((gain * f.singular * modes) @ f.synthesis)
-            error_var.append((gain * noise) @ squared(f.synthesis) + level * f.unseen)
+            channel.append((gain * pattern.singular * modes) @ pattern.synthesis)
+            error_var.append((gain * noise) @ squared(pattern.synthesis) + level * pattern.unseen)
         return np.stack(channel, 2).reshape(shape), np.stack(error_var, 2).reshape(shape)
 
     def estimate_noise(self, values: Complex) -> Real:
         """The likeliest noise variance under this covariance, from the slots so far."""
-        pilots = [values[:, :, antenna][..., f.sent] for antenna, f in enumerate(self._filters)]
-        energies = [squared(y @ f.analysis) for y, f in zip(pilots, self._filters, strict=True)]
-        prior = np.concatenate([f.singular**2 for f in self._filters])
+        pilots = []
+        energies = []
+        for antenna, pattern in enumerate(self._filters):
+            sent = values[:, :, antenna][..., pattern.sent]
+            pilots.append(sent)
+            energies.append(squared(sent @ pattern.analysis))
+        prior = np.concatenate([pattern.singular**2 for pattern in self._filters])
         return fit_noise_var(np.concatenate(pilots, -1), np.concatenate(energies, -1), prior)

@@ -4,10 +4,13 @@ from abc import abstractmethod
 from functools import lru_cache
 from typing import Annotated, Any, Generic, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from chanlab.errors import InputError, TooLargeError
-from chanlab.radio.channel_spec import ChannelSpec, ImportedChannel, SimulatedChannel
+from chanlab.radio.arrays import Complex, Conditions
+from chanlab.radio.channel_spec import ChannelSpec
+from chanlab.radio.channels.base import ChannelGrid, SimulatedChannel
 from chanlab.radio.grid_spec import MAX_SUBCARRIERS, Array, Ascending, Grid, Pilots
 from chanlab.radio.impairments import Impairments
 from chanlab.radio.layout import MAX_RB, SUBCARRIERS_PER_RB, LayoutT, PilotLayout
@@ -17,7 +20,14 @@ SnrDb = Annotated[float, Field(ge=-60, le=100)]
 
 
 class BaseScenario(Section, Generic[LayoutT]):
-    """What the platform needs of a scenario, whatever its waveform."""
+    """What the platform needs of a scenario, whatever its waveform.
+
+    Attributes:
+        format: The version of the file format.
+        snr_db: Where models are scored, ascending. Training draws uniformly between the ends.
+        trajectories: How many channels a generated dataset has.
+        seed: Decides the channels, the splits, and the noise and impairments of scoring.
+    """
 
     format: Literal[1] = 1
     name: Annotated[str, AfterValidator(check_name)]
@@ -33,6 +43,7 @@ class BaseScenario(Section, Generic[LayoutT]):
 
     @property
     def test_layouts(self) -> tuple[LayoutT, ...]:
+        """The layouts of the test split, which may include bands that no model was fitted on."""
         return self.training_layouts
 
     @property
@@ -47,6 +58,7 @@ class BaseScenario(Section, Generic[LayoutT]):
 
     @property
     def simulated(self) -> bool:
+        """Whether the channels come from a channel model, and not from a file or a server."""
         return True
 
     @property
@@ -56,11 +68,34 @@ class BaseScenario(Section, Generic[LayoutT]):
 
     @abstractmethod
     def layout_for(self, shape: tuple[int, ...], scs_khz: float | None = None) -> LayoutT:
-        """The layout that an observation of this shape was taken with."""
+        """The layout that an observation of this shape was taken with.
+
+        Args:
+            shape: Of the observation's values. For OFDM, its number of pilots tells the RB count.
+            scs_khz: The subcarrier spacing, which is needed if the scenario has several.
+
+        Raises:
+            InputError: If no layout of the scenario gives such an observation.
+        """
+
+    @abstractmethod
+    def draw_channels(self, count: int, rng: np.random.Generator) -> tuple[Complex, Conditions]:
+        """Run the channel model. Users call `chanlab.simulators.simulate`, which seeds it."""
 
 
 class Scenario(BaseScenario[PilotLayout]):
-    """OFDM slots with pilots on a grid."""
+    """OFDM slots with pilots on a grid. docs/scenarios.md describes each key.
+
+    Get one from `load_scenario`. It is frozen, and `Scenario.model_validate` makes a changed one
+    from the fields that `model_dump` gives.
+
+    Attributes:
+        grid: The subcarriers, symbols and slots of a trajectory.
+        antennas: The array's polarisations, columns and rows.
+        pilots: Where they lie in each slot.
+        channel: The channel model with its keys; see `radio.channels`.
+        impairments: Offsets and interference, which are added when channels are read.
+    """
 
     waveform: Literal["ofdm"] = "ofdm"
     grid: Grid
@@ -100,7 +135,15 @@ class Scenario(BaseScenario[PilotLayout]):
         return self
 
     def layout(self, subcarriers: int | None = None, scs_khz: float | None = None) -> PilotLayout:
-        """The pilots on this many subcarriers; by default the whole band at the first spacing."""
+        """The layout of one slot.
+
+        Args:
+            subcarriers: The width of the allocation; by default the whole band.
+            scs_khz: The subcarrier spacing; by default the scenario's lowest.
+
+        Raises:
+            InputError: If the antennas would get no pilots, or unequal numbers of them.
+        """
         return _layout(
             self.grid,
             self.antennas,
@@ -128,35 +171,56 @@ class Scenario(BaseScenario[PilotLayout]):
 
     @property
     def simulated(self) -> bool:
-        return self.channel.model != "imported"
+        return isinstance(self.channel, SimulatedChannel)
 
     @property
     def has_truth(self) -> bool:
-        return not (isinstance(self.channel, ImportedChannel) and self.channel.noisy)
+        return self.channel.has_truth
 
-    def layout_for(self, shape: tuple[int, ...], scs_khz: float | None = None) -> PilotLayout:
-        if scs_khz is None and len(self.grid.scs_khz) > 1:
+    def draw_channels(self, count: int, rng: np.random.Generator) -> tuple[Complex, Conditions]:
+        assert isinstance(self.channel, SimulatedChannel)
+        layouts = {spacing: self.layout(scs_khz=spacing) for spacing in self.grid.scs_khz}
+        return self.channel.simulate(ChannelGrid(layouts, self.grid.slots), count, rng)
+
+    def spacing_khz(self, given: float | None) -> float:
+        """The spacing that a request gave, or else the scenario's only one.
+
+        Raises:
+            InputError: If none was given and the scenario has several.
+        """
+        if given is None and len(self.grid.scs_khz) > 1:
             spacings = " or ".join(f"{spacing:g}" for spacing in self.grid.scs_khz)
             raise InputError(
                 f"{self.name} has several subcarrier spacings: give scs_khz, {spacings}"
             )
-        whole = self.layout(scs_khz=scs_khz)
-        pilot_symbols = len(whole.pilot_symbols)
-        periodic = not (self.grid.unused_subcarriers or self.pilots.positions)
-        if shape[2:-1] == (whole.antennas, whole.symbols) != (whole.antennas, pilot_symbols):
+        return given or self.grid.scs_khz[0]
+
+    def layout_for(self, shape: tuple[int, ...], scs_khz: float | None = None) -> PilotLayout:
+        layout = self.layout(scs_khz=self.spacing_khz(scs_khz))
+        pilots_shape = (layout.antennas, len(layout.pilot_symbols))
+        grid_shape = (layout.antennas, layout.symbols)
+        if shape[2:-1] == pilots_shape:
+            if shape[-1] != layout.pilot_index.shape[1]:
+                layout = self.layout(self._width_with(shape[-1]), scs_khz)
+        elif shape[2:-1] == grid_shape:
             raise InputError(
-                f"the observation has shape {shape}, with all {whole.symbols} symbols: send the LS "
-                f"estimates at the pilots, (batch, slot, {whole.antennas}, {pilot_symbols}, "
-                f"{whole.pilot_index.shape[1]}), or give this received grid's settings as dmrs"
+                f"the observation has shape {shape}, with all {layout.symbols} symbols: send the "
+                f"LS estimates at the pilots, (batch, slot, {layout.antennas}, "
+                f"{len(layout.pilot_symbols)}, {layout.pilot_index.shape[1]}), or give this "
+                "received grid's settings as dmrs"
             )
-        if shape[2:-1] == (whole.antennas, pilot_symbols) and periodic:
-            periods, extra = divmod(shape[-1], len(self.pilots.offsets))
-            width = periods * self.pilots.period
-            other_band = shape[-1] != whole.pilot_index.shape[1]
-            if other_band and width and not extra and width % SUBCARRIERS_PER_RB == 0:
-                whole = self.layout(width, scs_khz)
-        whole.channel_shape(shape)
-        return whole
+        layout.channel_shape(shape)  # refuses what still does not fit
+        return layout
+
+    def _width_with(self, pilots: int) -> int | None:
+        """The subcarriers of the whole RB that hold so many pilots, if the pattern tells that."""
+        if self.grid.unused_subcarriers or self.pilots.positions:
+            return None
+        periods, extra = divmod(pilots, len(self.pilots.offsets))
+        width = periods * self.pilots.period
+        if width == 0 or extra or width % SUBCARRIERS_PER_RB:
+            return None
+        return width
 
     def _widths(self, rb_counts: tuple[int, ...]) -> list[int]:
         return [rb * SUBCARRIERS_PER_RB for rb in rb_counts] or [self.grid.subcarriers]
@@ -198,12 +262,14 @@ def _layout(
 
 
 def _scattered(pilots: Pilots, used: set[int]) -> tuple[tuple[tuple[int, ...], ...], ...]:
+    """The value of `PilotLayout.scattered`, which is empty if all symbols have the same pilots."""
     sent = tuple(
         tuple(tuple(k for k in row if k in used) for row in rows) for rows in pilots.positions
     )
     if not all(row for rows in sent for row in rows):
         raise InputError("pilots: each antenna needs a pilot in every pilot symbol")
-    return sent if any(len(set(rows)) > 1 for rows in sent) else ()
+    changes_with_symbol = any(len(set(rows)) > 1 for rows in sent)
+    return sent if changes_with_symbol else ()
 
 
 AnyScenario = BaseScenario[Any]

@@ -21,6 +21,7 @@ _WAVEFORMS: dict[str, type[AnyScenario]] = {"ofdm": Scenario, "block": BlockScen
 
 
 def preset_names() -> list[str]:
+    """The names of the scenarios that ship with chanlab, in alphabetical order."""
     return sorted(path.stem for path in _PRESETS.glob("*.yaml"))
 
 
@@ -30,7 +31,19 @@ def is_path(reference: str) -> bool:
 
 
 def load_scenario(reference: str | Path) -> AnyScenario:
-    """Read a preset by its name, or a YAML file by its path."""
+    """Read a scenario. This imports neither Sionna nor PyTorch.
+
+    Args:
+        reference: The name of a preset, such as "demo", or the path of a YAML file. A text is a
+            path if it has a dot or a slash.
+
+    Returns:
+        A `Scenario`, or a `BlockScenario` if the file says `waveform: block`.
+
+    Raises:
+        NotFoundError: If there is no such preset.
+        InputError: If the file cannot be read or is wrong. The message names the key or the line.
+    """
     if isinstance(reference, Path) or is_path(reference):
         path = Path(reference).expanduser()
     elif reference.lower() in preset_names():
@@ -40,13 +53,19 @@ def load_scenario(reference: str | Path) -> AnyScenario:
     content = _read_bytes(path, "scenario")
     try:
         fields = _read_fields(content, "'grid' and 'channel'")
-        return parse_scenario(fields if "name" in fields else {"name": _name_of(path)} | fields)
+        if "name" not in fields:
+            fields["name"] = _name_of(path)
+        return parse_scenario(fields)
     except InputError as error:
         raise type(error)(f"{path.name}: {error}") from None
 
 
 def parse_scenario(fields: Mapping[str, Any]) -> AnyScenario:
-    """Validate a scenario given as plain data, as in a file or from `model_dump`."""
+    """Validate a scenario that is given as plain data, as in a file or from `model_dump`.
+
+    Raises:
+        InputError: For the first wrong key, with its path.
+    """
     waveform = str(fields.get("waveform", "ofdm")).lower()
     if waveform not in _WAVEFORMS:
         raise InputError(f"unknown waveform {waveform!r}; {suggest(waveform, _WAVEFORMS)}")

@@ -14,10 +14,25 @@ T = TypeVar("T")
 
 # Names reach file paths, MLflow filters and HTTP headers, so they are kept plain.
 _NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
+_SHORTEST_NS = 0.01  # 3 mm of path, which no receiver resolves
+
+
+def check_nanoseconds(value: float) -> float:
+    """Raise ValueError for a time so short that it must have been given in seconds."""
+    if 0 < abs(value) < _SHORTEST_NS:
+        raise ValueError(
+            f"{value:g} is too small: the unit is nanoseconds, "
+            f"so {value:g} seconds is written {value * 1e9:g}"
+        )
+    return value
 
 
 def check_name(name: str) -> str:
-    """A scenario's or dataset's name in lower case, which is how names are compared."""
+    """A scenario's or dataset's name in lower case, which is how names are compared.
+
+    Raises:
+        InputError: Unless it has up to 64 letters, digits, '-' and '_'.
+    """
     if not (name.isascii() and _NAME.fullmatch(name.lower())):
         raise InputError(
             f"{name[:80]!r} is not a valid name: use up to 64 letters, digits, '-' and '_', "
@@ -27,14 +42,16 @@ def check_name(name: str) -> str:
 
 
 class Section(BaseModel):
-    """Frozen, finite, and without unknown keys."""
+    """A part of a scenario file. It is frozen, and refuses unknown keys, NaN and infinity."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, dict) else ():
+        if not isinstance(given, dict):
+            return given  # for pydantic to refuse, or for a subclass to expand
+        for key in given:
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key {key!r}; {suggest(str(key), cls.model_fields)}")
         return given
@@ -84,12 +101,14 @@ class Draw(Section):
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         ends = [end for end in (self.min, self.max) if end is not None]
-        if len(ends) != (0 if self.choices else 2) or ends != sorted(ends):
+        ends_needed = 0 if self.choices else 2
+        if len(ends) != ends_needed or ends != sorted(ends):
             raise ValueError("give a number, a list of numbers, or {min: a, max: b} with a <= b")
         return self
 
     @property
     def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value that can be drawn."""
         values = self.choices or [end for end in (self.min, self.max) if end is not None]
         return min(values), max(values)
 
@@ -98,16 +117,21 @@ class Draw(Section):
         return max(abs(end) for end in self.bounds)
 
     def quantile(self, shares: Real) -> Real:
-        """The values that numbers uniform on [0, 1) stand for: many samples at once."""
+        """Many draws at once: the values that `shares`, uniform on [0, 1), stand for."""
         if self.choices:
             return np.array(self.choices)[(shares * len(self.choices)).astype(int)]
         low, high = self.bounds
         return low + shares * (high - low)
 
     def sample(self, rng: np.random.Generator) -> float:
-        return one_of(self.choices, rng) if self.choices else rng.uniform(*self.bounds)
+        """One draw. A single number takes nothing from `rng`."""
+        if self.choices:
+            return one_of(self.choices, rng)
+        return rng.uniform(*self.bounds)
 
 
 def one_of(choices: Sequence[T], rng: np.random.Generator) -> T:
     """What `rng.choice` gives, without the array that it makes first."""
-    return choices[int(rng.integers(len(choices)))] if len(choices) > 1 else choices[0]
+    if len(choices) == 1:
+        return choices[0]
+    return choices[int(rng.integers(len(choices)))]

@@ -23,7 +23,8 @@ _STREAM = 1
 
 def equalise(layout: BlockLayout, received: Complex, channel: Complex, noise_var: float) -> Complex:
     """The payload symbols of one block, from samples [sample] and taps [tap, sample]."""
-    channel, power = channel.astype(np.complex128), layout.payload_power
+    channel = channel.astype(np.complex128)
+    power = layout.payload_power
     rest = received - propagate(channel, layout.pilot_signal)
     solved = _solve(channel, power, noise_var, rest)
     matched = np.sum([np.roll(g.conj() * solved, -tap) for tap, g in enumerate(channel)], axis=0)
@@ -35,23 +36,30 @@ def bit_error_rates(
     channels: ChannelSet[BlockLayout],
     snr_db: float,
 ) -> dict[str, Real]:
-    """The BER of each block, by estimator and for `perfect`, on the same payloads and noise."""
-    layout, noise_var = channels.layouts[0], from_db(np.array([-snr_db]))
+    """Send one block over each channel, with the same payload and noise for every estimator.
+
+    Returns:
+        The BER of each block, [trajectory], by the estimator's label and for `PERFECT`.
+    """
+    layout = channels.layouts[0]
+    noise_var = from_db(np.array([-snr_db]))
     rates: dict[str, list[float]] = {label: [] for label in (*estimators, PERFECT)}
     blocks = (block for batch in channels.clean(layout) for block in batch)
     for row, truth in zip(channels.rows, blocks, strict=True):
         key = np.random.SeedSequence([channels.scenario.seed, row], spawn_key=(_STREAM,))
         rng = np.random.default_rng(key)
         sent = layout.draw_payload(rng, 1)
-        seen = Observation(layout.receive(truth[None], sent, noise_var, rng), layout, noise_var)
-        known = {label: estimate(seen) for label, estimate in estimators.items()}
-        known[PERFECT] = Estimate(truth[None], np.zeros(1), noise_var)
-        for label, estimate in known.items():
-            # What an estimate admits to missing reaches the equaliser as more noise.
+        received = layout.receive(truth[None], sent, noise_var, rng)
+        observation = Observation(received, layout, noise_var)
+        estimates = {label: estimate(observation) for label, estimate in estimators.items()}
+        estimates[PERFECT] = Estimate(truth[None], np.zeros(1), noise_var)
+        for label, estimate in estimates.items():
+            # The estimate's own error variance reaches the equaliser as more noise.
             disturbance = float(noise_var[0] + layout.taps * estimate.error_var.mean())
-            got = equalise(layout, seen.values[0], estimate.channel[0], disturbance)
-            wrong = (got.real * sent.real <= 0).mean() + (got.imag * sent.imag <= 0).mean()
-            rates[label].append(wrong / 2)
+            symbols = equalise(layout, observation.values[0], estimate.channel[0], disturbance)
+            wrong_in_phase = (symbols.real * sent.real <= 0).mean()
+            wrong_in_quadrature = (symbols.imag * sent.imag <= 0).mean()
+            rates[label].append((wrong_in_phase + wrong_in_quadrature) / 2)
     return {label: np.array(each) for label, each in rates.items()}
 
 
@@ -70,7 +78,8 @@ def _solve(channel: Complex, power: Real, noise_var: float, right: Complex) -> C
     for lag in range(1, taps):
         # Entry (n, n - lag), and its mirror image; the lower triangle is the one stored.
         entry = (weighted[lag:] * np.roll(channel[:-lag], lag, axis=1).conj()).sum(axis=0)
-        row, column = place, np.roll(place, lag)
+        row = place
+        column = np.roll(place, lag)
         for i, j, values in ((row, column, entry), (column, row, entry.conj())):
             lower = i > j
             bands[(i - j)[lower], j[lower]] += values[lower]

@@ -1,8 +1,4 @@
-"""One shard of a scenario's channels, from the simulator of its channel model."""
-
-from collections.abc import Callable
-from importlib import import_module
-from typing import Any
+"""One shard of a scenario's channels, seeded so that it is the same in every process."""
 
 import numpy as np
 
@@ -10,24 +6,25 @@ from chanlab.errors import InputError
 from chanlab.radio.arrays import Complex, Conditions
 from chanlab.radio.scenario import AnyScenario
 
-Simulator = Callable[[Any, int, np.random.Generator], tuple[Complex, Conditions]]
-
-# (waveform, channel.model): the module of this package whose `simulate` is its Simulator.
-_MODULES = {
-    ("ofdm", "tdl"): "tdl",
-    ("ofdm", "cdl"): "ray_models",
-    ("ofdm", "uma"): "ray_models",
-    ("ofdm", "umi"): "ray_models",
-    ("ofdm", "rma"): "ray_models",
-    ("block", "jakes"): "block",
-}
-
 
 def simulate(scenario: AnyScenario, count: int, shard: int = 0) -> tuple[Complex, Conditions]:
-    """Channels, complex64 [count, *trajectory_shape], and what was drawn for each of them.
+    """Simulate trajectories of a scenario's channel model, without noise or impairments.
 
     The values depend on the grid, the antennas, the channel section, the seed, `shard` and
     `count`, and on nothing else: not on the process, its threads or what it ran before.
+
+    Args:
+        scenario: From `load_scenario`.
+        count: How many trajectories to make.
+        shard: Each number gives other trajectories, independent of those of the rest.
+
+    Returns:
+        The channels, complex64 [count, *scenario.trajectory_shape]. For OFDM the axes are
+        [trajectory, slot, antenna, symbol, subcarrier], and for a block [trajectory, tap, sample].
+        Then the conditions: a structured array [count] of what was drawn, such as `doppler_hz`.
+
+    Raises:
+        InputError: If the scenario's channels were imported, or `count` or `shard` is too low.
     """
     if not scenario.simulated:
         raise InputError(
@@ -36,12 +33,9 @@ def simulate(scenario: AnyScenario, count: int, shard: int = 0) -> tuple[Complex
         )
     if count < 1 or shard < 0:
         raise InputError(f"count must be positive and shard not negative; got {count} and {shard}")
-    from chanlab.simulators.seeding import seeded_sionna
+    from chanlab.simulators.seeding import seeded_sionna  # imports PyTorch, which is slow
 
-    fields = scenario.model_dump(include={"waveform": True, "channel": {"model"}})
-    module = _MODULES[fields["waveform"], fields["channel"]["model"]]
     # A spawn key keeps this stream apart from those of the splits and the noise.
     rng = np.random.default_rng(np.random.SeedSequence(scenario.seed, spawn_key=(shard,)))
     with seeded_sionna(int(rng.integers(2**63))):
-        simulator: Simulator = import_module(f"chanlab.simulators.{module}").simulate
-        return simulator(scenario, count, rng)
+        return scenario.draw_channels(count, rng)

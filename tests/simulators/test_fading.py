@@ -3,7 +3,7 @@ import pytest
 from scipy.constants import speed_of_light
 from sionna.phy.channel.tr38901 import TDL
 
-from chanlab.simulators.fading import rayleigh
+from chanlab.radio.channels.fading import rayleigh
 from chanlab.simulators.seeding import seeded_sionna
 
 TAPS, STEPS = 12, 300

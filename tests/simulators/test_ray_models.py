@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from chanlab.radio import ChannelSet, load_scenario
+from chanlab.radio.channels import ray_recorder
 from chanlab.radio.scenario_file import parse_scenario
-from chanlab.simulators import ray_recorder, simulate
+from chanlab.simulators import simulate
 from chanlab.simulators.limit import limit_errors
 
 CHANNELS = [

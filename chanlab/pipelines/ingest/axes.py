@@ -61,7 +61,8 @@ def name_axes(variable: Variable, text: str) -> tuple[Axis, ...]:
 
 
 def _split(entry: str, size: int) -> list[Axis]:
-    names, sizes = [], []
+    names = []
+    sizes = []
     for part in entry.split(":"):
         name, equals, given = part.partition("=")
         name = _SYNONYMS.get(name, name)

@@ -8,7 +8,9 @@ from chanlab.radio.ranges import show_ranges
 
 Mask = NDArray[np.bool_]
 
-_EMPTY_DB, _WEAK_DB, _STRONG_DB = -28, -12, 15  # a subcarrier against the sound ones
+_EMPTY_DB = -28
+_WEAK_DB = -12
+_STRONG_DB = 15  # a subcarrier against the sound ones
 _FEWEST_SAMPLES = 8
 _OVER_NOISE_DB = 8  # a subcarrier this far over the noise would be tied to its neighbours
 _SMOOTH_BAND = 0.4  # the coherence of neighbours from which one without any stands out
@@ -36,7 +38,8 @@ class Bins:
 
     def add(self, values: Complex, unit: Complex, phase: Complex) -> None:
         """Sound trajectories: as they came, at unit power, and with unit modulus."""
-        count, width = len(unit), unit.shape[-1]
+        count = len(unit)
+        width = unit.shape[-1]
         self._counted += count
         by_bin = (unit.real**2 + unit.imag**2).reshape(count, -1, width).mean(axis=1)
         self._level_db += count * to_db(np.median(by_bin, axis=0).clip(1e-20))

@@ -55,9 +55,11 @@ def _command(file: DataFile) -> str | None:
     chosen = max(
         arrays, key=lambda v: (bool(_CHANNEL_NAME.search(v.name)), v.is_complex, prod(v.shape))
     )
-    var, is_complex = chosen.name, chosen.is_complex
+    var = chosen.name
+    is_complex = chosen.is_complex
     if pair := _parts(chosen, arrays):
-        var, is_complex = pair, True
+        var = pair
+        is_complex = True
     stem = file.path.resolve().stem.lower()
     name = re.sub(r"[^a-z0-9_-]+", "-", stem).strip("-_")[:64] or "mine"
     matlab = file.format.startswith("MAT")

@@ -45,7 +45,8 @@ class NoisyValues:
         self.scenario, self.measured = self._describe()
 
     def shards(self) -> Iterator[NoisyShard]:
-        count, size = self._grids.shape[0], shard_size(self.scenario.trajectory_shape)
+        count = self._grids.shape[0]
+        size = shard_size(self.scenario.trajectory_shape)
         noise_var = np.full(count, np.nan) if self._noise_var is None else self._noise_var
         for start in range(0, count, size):
             values = self._grids.read(start, start + size)
@@ -79,7 +80,8 @@ class _OverSent(NoisyValues):
     """Received over sent. Data as strong as the pilots gives LS values with the same noise."""
 
     def _describe(self) -> tuple[Scenario, Mask]:
-        sources, options = self._sources, self._sources.options
+        sources = self._sources
+        options = self._sources.options
         self._sent = sources.grids(options.sent or "", may_be_real=True)
         check_fit(self._sent, sources, broadcast=(0, 1, 2))
         scenario = scenario_for(self._grids, options, pilot_mask(sources), has_truth=False)

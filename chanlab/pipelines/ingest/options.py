@@ -128,7 +128,9 @@ def scenario_for(
     trajectories, slots, antennas, symbols, subcarriers = channels.shape
     polarisations, columns, rows = map(channels.size, ARRAY_AXES)
     if channels.size("antenna") > 1 or ports > 1:
-        polarisations, columns, rows = 1, antennas * ports, 1
+        polarisations = 1
+        columns = antennas * ports
+        rows = 1
     fields = {
         "name": options.name,
         "grid": {
@@ -169,11 +171,14 @@ def _regular_pilots(symbols: int, options: ImportOptions) -> dict[str, Any]:
                 "them, or --pilot-period with --pilot-offsets"
             )
     if options.pilot_period is not None:
-        period, offsets = options.pilot_period, options.pilot_offsets or (0,)
+        period = options.pilot_period
+        offsets = options.pilot_offsets or (0,)
     elif options.pilot_offsets:
-        period, offsets = SUBCARRIERS_PER_RB, options.pilot_offsets
+        period = SUBCARRIERS_PER_RB
+        offsets = options.pilot_offsets
     else:
-        period, offsets = usual.period, usual.offsets
+        period = usual.period
+        offsets = usual.offsets
     fitting = [symbol for symbol in usual.symbols if symbol < symbols] or [0]
     return {"symbols": options.pilot_symbols or fitting, "period": period, "offsets": offsets}
 

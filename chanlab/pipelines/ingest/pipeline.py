@@ -61,13 +61,15 @@ def _write_channels(
     """Fill the folder. Returns the scenario, with a recording's SNR, and the quality summary."""
     channels = sources.channels
     scenario = scenario_for(channels, sources.options, pilot_mask(sources))
-    layout, shape = scenario.layout(), scenario.trajectory_shape
+    layout = scenario.layout()
+    shape = scenario.trajectory_shape
     _reserve(sources, prod(channels.shape))
     groups = sources.groups()
     recording = Recording(sources, layout) if sources.options.is_recorded else None
     screening = Screening(layout, channels.shape)
     powers = []
-    count, size = channels.shape[0], shards.shard_size(shape)
+    count = channels.shape[0]
+    size = shards.shard_size(shape)
     for index, start in enumerate(range(0, count, size)):
         on_progress(f"Reading {sources.file.path.name}", start / count)
         values = shards.canonical(channels.read(start, start + size))
@@ -123,7 +125,9 @@ def _reserve(sources: Sources, values: int) -> None:
 
 
 def _assumptions(sources: Sources, scenario: Scenario) -> list[str]:
-    notes, grid, layout = list(dict.fromkeys(sources.notes)), scenario.grid, scenario.layout()
+    notes = list(dict.fromkeys(sources.notes))
+    grid = scenario.grid
+    layout = scenario.layout()
     if sources.options.scs_khz is None:
         notes.append(f"the subcarrier spacing is taken as {DEFAULT_SCS_KHZ:g} kHz: see --scs-khz")
     if grid.subcarriers == _SLOT_SYMBOLS < grid.symbols:

@@ -16,10 +16,13 @@ FORMAT = 1
 _CHANCE = 12
 _FAINT_DB = -20  # a sample against the median one
 # What is kept for the search for noise.
-_KEPT_SAMPLES, _KEPT_ANTENNAS, _KEPT_SYMBOLS = 64, 4, 5
+_KEPT_SAMPLES = 64
+_KEPT_ANTENNAS = 4
+_KEPT_SYMBOLS = 5
 _MOST_NOISE = 0.9  # of the power; past it, the values are white noise and have their own warning
 # The coherence of neighbouring subcarriers: about 0.25 for 12 unrelated ones, near 1 in a channel.
-_ROUGH, _FEWEST_BINS_FOR_AXES = 0.35, 12
+_ROUGH = 0.35
+_FEWEST_BINS_FOR_AXES = 12
 _SHOWN_RANGES = 20
 _REASONS = {
     "non_finite": "hold NaN or infinity",
@@ -94,7 +97,8 @@ class Survey:
         }
         usable = sound & ~left_out["noise_only"]
         if lost is not None:
-            left_out["not_received"], usable = usable & lost, usable & ~lost
+            left_out["not_received"] = usable & lost
+            usable = usable & ~lost
             if not usable.any():
                 raise InputError("all recorded pilots are zero: check the pilot options")
         if not warnings and len(self._bins) >= _FEWEST_BINS_FOR_AXES:

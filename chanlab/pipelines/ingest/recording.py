@@ -42,7 +42,8 @@ def pilot_mask(sources: Sources) -> Mask | None:
 
 def _constant_mask(grids: Grids, sources: Sources) -> Mask:
     check_fit(grids, sources, broadcast=(0, 1, 2))
-    first, step = grids.read(0, 1)[0, 0] != 0, shard_size(grids.shape[1:])
+    first = grids.read(0, 1)[0, 0] != 0
+    step = shard_size(grids.shape[1:])
     for start in range(0, grids.shape[0], step):
         differs = ((grids.read(start, start + step) != 0) != first).any(axis=(1, 2, 3, 4))
         if differs.any():
@@ -75,12 +76,14 @@ class Recording:
     _gain: list[Complex] = field(default_factory=list)  # sum of LS conj(truth), and of |truth|^2
 
     def __post_init__(self) -> None:
-        sources, options = self.sources, self.sources.options
+        sources = self.sources
+        options = self.sources.options
         self._values = sources.grids(
             options.ls or options.received or "", may_be_packed=bool(options.ls)
         )
         self._sent = sources.grids(options.sent, may_be_real=True) if options.sent else None
-        mask, shape = self.layout.pilot_mask, self._values.shape
+        mask = self.layout.pilot_mask
+        shape = self._values.shape
         # LS estimates may come without the grid around them: symbol by symbol, in order.
         counts = mask.sum(axis=(1, 2))
         self._packed = (
@@ -99,7 +102,8 @@ class Recording:
 
     def read(self, start: int, truth: Complex, power: Real) -> Complex:
         """The observations of `truth`, which begins at trajectory `start`."""
-        mask, stop = self.layout.pilot_mask, start + len(truth)
+        mask = self.layout.pilot_mask
+        stop = start + len(truth)
         values = self._values.read(start, stop)
         if self._packed:
             pilots = values.reshape(*truth.shape[:2], -1)
@@ -124,7 +128,8 @@ class Recording:
         """Trajectories whose pilots hold nothing of their channel, as after a missed packet."""
         with np.errstate(all="ignore"):
             cross, own = np.concatenate(self._gain).T
-            gain, own = cross / own, own.real
+            gain = cross / own
+            own = own.real
             # What is left of the error once each trajectory is granted a gain of its own.
             noise = np.concatenate(self._error) / power - np.abs(gain - 1) ** 2 * own / self._pilots
             surely = (np.abs(gain) < 0.2) & (np.abs(gain - 1) ** 2 > _SURE**2 * noise / own)
@@ -155,7 +160,8 @@ class Recording:
     def noise_var(self, power: Real, splits: Index, warnings: list[str]) -> Real:
         """Relative to each trajectory's power; 0 for those that are left out."""
         usable = splits != EXCLUDED
-        error, power = np.concatenate(self._error)[usable], power[usable]
+        error = np.concatenate(self._error)[usable]
+        power = power[usable]
         measured = _measured(error, power, splits[usable] == 0, self._pilots)
         relative = np.zeros(len(splits))
         relative[usable] = measured if self._given is None else self._given[usable] / power

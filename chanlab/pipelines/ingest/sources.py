@@ -27,7 +27,8 @@ class Sources:
     has_truth: bool = field(init=False)
 
     def __post_init__(self) -> None:
-        options, slots = self.options, self.options.slots
+        options = self.options
+        slots = self.options.slots
         self.has_truth = self._finds_truth()
         observed = None if self.has_truth else options.received or options.ls
         variable = self._variable(observed) if observed else self.file.pick(options.var)
@@ -55,7 +56,8 @@ class Sources:
         grids = Grids(variable, named)
         if not may_be_real:
             self._require_complex(grids)
-        samples, expected = grids.size("sample"), self.channels.size("sample")
+        samples = grids.size("sample")
+        expected = self.channels.size("sample")
         if samples not in (1, expected):
             raise InputError(f"{name} has {samples} samples, and the channels have {expected}")
         # Another file that knows its values to be complex has their parts in order.
@@ -69,7 +71,8 @@ class Sources:
 
     def per_sample(self, reference: str) -> NDArray[Any]:
         """A variable with one value for each sample, as [trajectory, sample within it]."""
-        variable, samples = self._variable(reference), self.channels.size("sample")
+        variable = self._variable(reference)
+        samples = self.channels.size("sample")
         sample_axes = [axis.size for axis in self.channels.axes if axis.name == "sample"]
         if variable.is_complex or _long(variable.shape) not in ([], [samples], _long(sample_axes)):
             raise InputError(
@@ -122,7 +125,8 @@ class Sources:
         return True
 
     def _by_trajectory(self, values: NDArray[Any]) -> NDArray[Any]:
-        count, slots = self.channels.shape[0], self.options.slots
+        count = self.channels.shape[0]
+        slots = self.options.slots
         return values[: count * slots].reshape(count, slots)
 
     def _variable(self, reference: str) -> Variable:
@@ -149,7 +153,8 @@ class Sources:
     def _axes_like_channels(self, variable: Variable, may_be_packed: bool) -> str:
         if variable.is_flat:  # a dump of one slot is a sample axis of length 1
             return self.options.axes
-        entries, shape = self.options.axes.split(","), self.channels.variable.shape
+        entries = self.options.axes.split(",")
+        shape = self.channels.variable.shape
         if self.channels.variable.is_flat:
             entries = [axis.name for axis in self.channels.axes]
             shape = tuple(axis.size for axis in self.channels.axes)

@@ -31,7 +31,8 @@ class Sketches:
         self._parts: list[Complex] = []
 
     def add(self, unit: Complex) -> None:
-        rows, width = self._centred(unit).reshape(len(unit), -1), len(self._directions)
+        rows = self._centred(unit).reshape(len(unit), -1)
+        width = len(self._directions)
         sketch = np.zeros((len(rows), _SKETCH), np.complex64)
         for turn, start in enumerate(range(0, rows.shape[1], width)):
             piece = rows[:, start : start + width]
@@ -67,7 +68,8 @@ def deal(
     With `keys`, a random number for each trajectory, a group's split follows from its first key
     and not from its place in the data.
     """
-    usable, warnings = findings.usable, []
+    usable = findings.usable
+    warnings = []
     copies = _copies(sketches[usable])
     repeated = np.zeros_like(usable)
     repeated[usable] = np.diff(np.maximum.accumulate(copies), prepend=-1) == 0

@@ -54,7 +54,11 @@ def held_out_channels(
 def with_conditions(
     scenario: Scenario, profile: str | None, delay_spread_ns: float | None, doppler_hz: float | None
 ) -> Scenario:
-    """The scenario with those of its draws fixed that are not None."""
+    """The scenario with those of its draws fixed that are not None.
+
+    Raises:
+        InputError: If its channel model has no such key, or refuses the value.
+    """
     if (profile, delay_spread_ns, doppler_hz) == (None, None, None):
         return scenario
     if not scenario.simulated:
@@ -70,7 +74,11 @@ def with_conditions(
             "only the Doppler shift can be set"
         )
     if profile is not None:
-        own = [p for p in channel["profiles"] if isinstance(p, dict) and p["name"] == profile]
+        own = [
+            each
+            for each in channel["profiles"]
+            if isinstance(each, dict) and each["name"] == profile
+        ]
         channel["profiles"] = own or profile
         if own or profile.upper() in FIXED_TDL:
             channel["delay_spread_ns"] = None

@@ -7,11 +7,20 @@ from chanlab.radio.grid_spec import Grid
 from chanlab.simulators.link.mcs import Mcs
 
 MAX_BLOCKS = 1_000_000
-_DEFAULT_BITS, _FEWEST_BLOCKS, _MOST_BLOCKS = 3_000_000, 100, 400
+# By default one SNR gets about so many coded bits, within these counts of blocks.
+_DEFAULT_BITS = 3_000_000
+_FEWEST_BLOCKS = 100
+_MOST_BLOCKS = 400
 
 
 @dataclass(frozen=True)
 class LinkOptions:
+    """Each field is the option of `chanlab link` with the same name.
+
+    Raises:
+        InputError: If a value is out of its range.
+    """
+
     families: tuple[str, ...] = ()  # all that are registered, if empty
     qam: int = Mcs.qam
     code_rate: float = Mcs.code_rate
@@ -42,12 +51,18 @@ class LinkOptions:
     def budget(self, grid: Grid) -> tuple[int, int]:
         """`blocks` and `errors`. Decoding takes time by the bit, so large blocks are fewer."""
         bits = grid.subcarriers * grid.symbols * self.mcs.bits_per_symbol
-        blocks = self.blocks or min(max(_DEFAULT_BITS // bits, _FEWEST_BLOCKS), _MOST_BLOCKS)
-        # Without a code nearly every block is wrong, and BER is what counts.
-        return blocks, self.errors or (max(blocks // 10, 10) if self.mcs.coded else blocks)
+        blocks = self.blocks
+        if blocks is None:
+            blocks = min(max(_DEFAULT_BITS // bits, _FEWEST_BLOCKS), _MOST_BLOCKS)
+        if self.errors is not None:
+            return blocks, self.errors
+        if not self.mcs.coded:  # nearly every block is wrong, and BER is what counts
+            return blocks, blocks
+        return blocks, max(blocks // 10, 10)
 
 
 def check_count(name: str, count: int | None) -> None:
+    """Raise InputError unless a count that was given is from 1 to `MAX_BLOCKS`."""
     if count is not None and count < 1:
         raise InputError(f"{name} must be positive, not {count}")
     if count is not None and count > MAX_BLOCKS:

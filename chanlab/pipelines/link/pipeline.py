@@ -29,7 +29,23 @@ def link(
     on_progress: OnProgress = ignore_progress,
     say: Callable[[str], None] = lambda message: None,
 ) -> list[LinkPoint]:
-    """`reference` is a scenario's name, NAME@VERSION or a file, as for a sweep."""
+    """Send the same coded blocks through each family's best model, `ls` and perfect knowledge.
+
+    The result is also logged to MLflow, where `latest_link` finds it.
+
+    Args:
+        workspace: Holds the models.
+        reference: A scenario's name, NAME@VERSION or a file, as for a sweep.
+        options: The modulation, the code, the SNRs and how many blocks to send.
+        on_progress: Is told what is being done, and the share that is done.
+        say: Is given notes for the user.
+
+    Returns:
+        One point for each estimator and SNR.
+
+    Raises:
+        InputError: For a block waveform, or for captures, which have no true channel.
+    """
     options = options or LinkOptions()
     found = resolve(workspace, reference)
     dataset = found if isinstance(found, DatasetVersion) else None
@@ -86,6 +102,7 @@ def trace_all(
     snr_db: Sequence[float] = (),
     on_progress: OnProgress = ignore_progress,
 ) -> dict[str, Curve]:
+    """Each estimator's curve, by its name. `errors` and `snr_db` are those of `trace`."""
     curves: dict[str, Curve] = {}
     for name, estimator in estimators.items():
 
@@ -118,6 +135,7 @@ def _choose(swept: Sequence[Model], families: Sequence[str], reference: str) -> 
 def _channels(
     workspace: Workspace, scenario: Scenario, dataset: DatasetVersion | None, blocks: int, seed: int
 ) -> AbstractContextManager[ChannelSet]:
+    """Enough trajectories for `blocks`: newly simulated ones, or else those of the test split."""
     count = ceil(blocks / scenario.grid.slots)
     if scenario.simulated:
         return fresh_channels(scenario, count, seed)
@@ -128,16 +146,16 @@ def _channels(
 
 
 def _caption(channels: ChannelSet, options: LinkOptions) -> str:
-    fixed = (
-        (options.profile, "{}"),
-        (options.delay_spread_ns, "{:g} ns"),
-        (options.doppler_hz, "{:g} Hz"),
-    )
-    parts = [
-        str(options.mcs),
-        *(["matched-filter precoding"] if not channels.layouts[0].shares_pilots else []),
-        *(form.format(value) for value, form in fixed if value is not None),
-        f"{len(channels)} {'fresh' if channels.scenario.simulated else 'test'} trajectories",
-        f"noise {'known' if options.known_noise else 'estimated'}",
-    ]
+    parts = [str(options.mcs)]
+    if not channels.layouts[0].shares_pilots:
+        parts.append("matched-filter precoding")
+    if options.profile is not None:
+        parts.append(options.profile)
+    if options.delay_spread_ns is not None:
+        parts.append(f"{options.delay_spread_ns:g} ns")
+    if options.doppler_hz is not None:
+        parts.append(f"{options.doppler_hz:g} Hz")
+    source = "fresh" if channels.scenario.simulated else "test"
+    parts.append(f"{len(channels)} {source} trajectories")
+    parts.append("noise known" if options.known_noise else "noise estimated")
     return ", ".join(parts)

@@ -21,9 +21,23 @@ def sionna_estimator(
     version: int | None = None,
     workspace: Workspace | None = None,
 ) -> "GridEstimator":
-    """The scenario's champion, or another of its models, for a Sionna `ResourceGrid`.
+    """A registered model as the channel estimator of a Sionna receiver.
 
-    PUSCHReceiver(transmitter, sionna_estimator("demo", transmitter.resource_grid))
+        PUSCHReceiver(transmitter, sionna_estimator("demo", transmitter.resource_grid))
+
+    Args:
+        scenario: The name of a scenario that was swept.
+        resource_grid: Sionna's `ResourceGrid`, with NR DM-RS or a Kronecker pilot pattern.
+        family: Take this family's best model, and not the champion.
+        version: Take this registered version.
+        workspace: By default the one of `CHANLAB_HOME`.
+
+    Returns:
+        A callable like Sionna's own estimators: (y, no) in, (h_hat, err_var) out.
+
+    Raises:
+        NotFoundError: If there is no such model.
+        InputError: If the model cannot take this grid's pilots.
     """
     from chanlab.simulators.link.grid_estimator import GridEstimator  # imports PyTorch
 

@@ -15,7 +15,8 @@ FORMAT = 1
 KIND = "link"
 PERFECT = "perfect"
 BASELINE = "fir"  # the estimator that an open gNB ships
-_FOLDER, _FILE = "link", "link.json"
+_FOLDER = "link"
+_FILE = "link.json"
 _HEADLINE = {"snr_at_10pct_bler_db", "gap_to_perfect_db", "gain_over_fir_db"}
 
 
@@ -50,6 +51,7 @@ class LinkPoint(BaseModel):
 def as_points(
     curves: Mapping[str, Curve], models: Mapping[str, Model], setup: str
 ) -> list[LinkPoint]:
+    """Every point of every curve, with its curve's thresholds. `setup` is their caption."""
     points = []
     for name, curve in curves.items():
         threshold = curve.threshold
@@ -84,7 +86,7 @@ def as_points(
 def log_link(
     tracker: Tracker, run_id: str, points: Sequence[LinkPoint], models: Mapping[str, Model]
 ) -> None:
-    """All of it on the link's run; on each model's own run, its share."""
+    """Log all points on the link's run, and each model's own points on that model's run."""
     tracker.log_files(run_id, _document(run_id, points), _FOLDER)
     for name in {point.estimator for point in points}:
         own = [point for point in points if point.estimator == name]
@@ -97,15 +99,17 @@ def log_link(
 
 def latest_link(tracker: Tracker, scenario_name: str) -> list[LinkPoint] | None:
     """The points of the scenario's last finished link, or None if there was none."""
-    for run in tracker.runs(check_name(scenario_name), KIND, "FINISHED")[:1]:
-        document = json.loads(tracker.read_files(run.info.run_id, _FOLDER)[_FILE])
-        if document["format"] != FORMAT:
-            raise InputError(
-                f"the link of run {run.info.run_id} has format {document['format']} and this "
-                f"chanlab reads format {FORMAT}: upgrade chanlab"
-            )
-        return [LinkPoint(**point) for point in document["points"]]
-    return None
+    runs = tracker.runs(check_name(scenario_name), KIND, "FINISHED")
+    if not runs:
+        return None
+    run_id = runs[0].info.run_id
+    document = json.loads(tracker.read_files(run_id, _FOLDER)[_FILE])
+    if document["format"] != FORMAT:
+        raise InputError(
+            f"the link of run {run_id} has format {document['format']} and this "
+            f"chanlab reads format {FORMAT}: upgrade chanlab"
+        )
+    return [LinkPoint(**point) for point in document["points"]]
 
 
 def _metrics(point: LinkPoint) -> dict[str, float | None]:

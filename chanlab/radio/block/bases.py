@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from chanlab.errors import InputError
-from chanlab.radio.arrays import Complex
+from chanlab.radio.arrays import Complex, Real
 
 BasisKind = Literal["exponential", "slepian", "polynomial"]
 MAX_ORDER = 128
@@ -76,5 +76,5 @@ def _check_oversampling(ratio: float) -> None:
         raise InputError(f"the oversampling must be from 1 to {MAX_OVERSAMPLING}, not {ratio:g}")
 
 
-def _exponentials(cycles: np.ndarray, samples: int) -> Complex:
+def _exponentials(cycles: Real, samples: int) -> Complex:
     return np.exp(2j * np.pi / samples * np.outer(np.arange(samples), cycles))

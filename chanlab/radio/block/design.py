@@ -16,6 +16,8 @@ from chanlab.radio.block.subspace import PilotSubspace
 
 @dataclass(frozen=True)
 class Guard:
+    """The empty cells on each side of a pilot, and the share of the block that they take."""
+
     guard_rows: int
     guard_columns: int | str  # as in a scenario file: a number, or "all"
     overhead: float
@@ -29,6 +31,8 @@ class Guard:
 
 @dataclass(frozen=True)
 class Verdict:
+    """What `judge` finds of a pilot layout with one basis."""
+
     basis: Basis
     orthogonal: bool  # pilots and payload, for every payload
     pilots_leak: bool  # into each other, from tap to tap
@@ -50,6 +54,7 @@ class Prediction:
 
 @lru_cache(maxsize=32)
 def judge(layout: BlockLayout, basis: Basis) -> Verdict:
+    """Check that the pilots determine the taps in this basis, free of the payload."""
     subspace = PilotSubspace(layout, basis.functions(layout.samples))
     orthogonal = subspace.is_orthogonal()
     guard = _smallest_guard(layout, subspace.functions) if subspace.identifiable else None
@@ -63,8 +68,15 @@ def judge(layout: BlockLayout, basis: Basis) -> Verdict:
     elif not orthogonal:
         fix = f"the smallest guard that works is {guard}" if guard else "no guard is wide enough"
         problem = f"the payload leaks into the pilots over {layout.taps} taps in {basis}; {fix}"
-    facts = (orthogonal, subspace.pilots_leak, subspace.identifiable, layout.overhead)
-    return Verdict(basis, *facts, guard, problem)
+    return Verdict(
+        basis=basis,
+        orthogonal=orthogonal,
+        pilots_leak=subspace.pilots_leak,
+        identifiable=subspace.identifiable,
+        overhead=layout.overhead,
+        smallest_guard=guard,
+        problem=problem,
+    )
 
 
 def default_basis(scenario: BlockScenario, oversampling: float | None = None) -> Basis:
@@ -73,7 +85,8 @@ def default_basis(scenario: BlockScenario, oversampling: float | None = None) ->
     The plainest, whole Doppler bins up to the highest speed, asks least of a layout. Real taps
     are not periodic over the block, which takes oversampling and a function more on each side.
     """
-    layout, cycles = scenario.layout(), scenario.max_cycles
+    layout = scenario.layout()
+    cycles = scenario.max_cycles
     fine = covering(cycles, 2.0 if oversampling is None else oversampling)
     for basis in (replace(fine, order=min(fine.order + 2, MAX_ORDER)), fine):
         if basis.order <= highest_order(layout) and not judge(layout, basis).problem:
@@ -93,15 +106,22 @@ def layout_problem(scenario: BlockScenario) -> str | None:
 
 
 def predict(scenario: BlockScenario, basis: Basis, doppler_hz: float) -> Prediction:
-    layout, powers = scenario.layout(), scenario.channel.tap_powers
-    cycles, noise_var = doppler_hz * scenario.grid.duration_s, from_db(-np.array(scenario.snr_db))
+    """The NMSE of each solver in closed form, averaged over fading, payload and noise."""
+    layout = scenario.layout()
+    powers = scenario.channel.tap_powers
+    cycles = doppler_hz * scenario.grid.duration_s
+    noise_var = from_db(-np.array(scenario.snr_db))
     subspace = PilotSubspace(layout, basis.functions(layout.samples))
     filters = DopplerFilters.of(subspace, np.array([cycles]), powers)
+    ls_db = None
+    if subspace.identifiable:
+        ls_db = to_db(filters.least_squares_nmse(noise_var)[0]).tolist()
+    limit = scenario.channel.limit_filter(layout, cycles)
     return Prediction(
-        doppler_hz,
-        to_db(filters.least_squares_nmse(noise_var)[0]).tolist() if subspace.identifiable else None,
-        to_db(filters.nmse(noise_var)[0]).tolist(),
-        to_db(DopplerFilters.ideal(layout, cycles, powers).nmse(noise_var)[0]).tolist(),
+        doppler_hz=doppler_hz,
+        ls=ls_db,
+        mmse=to_db(filters.nmse(noise_var)[0]).tolist(),
+        any_basis=to_db(limit.nmse(noise_var)[0]).tolist(),
     )
 
 
@@ -114,7 +134,8 @@ def _smallest_guard(layout: BlockLayout, functions: Complex) -> Guard | None:
 
     rows = bisect_left(range(layout.rows // 2), True, key=lambda rows: works(rows, None))
     columns = bisect_left(range(layout.columns // 2), True, key=lambda count: works(rows, count))
-    full, least = (replace(layout, guard_rows=rows, guard_columns=c) for c in (None, columns))
+    full = replace(layout, guard_rows=rows, guard_columns=None)
+    least = replace(layout, guard_rows=rows, guard_columns=columns)
     if not least.payload.any():
         return None
     return Guard(rows, columns if least.overhead < full.overhead else "all", least.overhead)

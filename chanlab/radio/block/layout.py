@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError
-from chanlab.radio.arrays import Complex, Real, energy
+from chanlab.radio.arrays import Complex, Mask, Real, energy
 from chanlab.radio.awgn import add_noise
 from chanlab.radio.layout import Layout
 
@@ -24,10 +24,18 @@ Modulation = Literal["otfs", "ofdm", "single-carrier"]
 
 @dataclass(frozen=True)
 class BlockLayout(Layout):
-    """Cell k + K m is in row k and column m: for OTFS, at delay k and Doppler m.
+    """One block and its pilots. Cell k + K m is in row k and column m.
 
     Pilots lie on the product of `pilot_rows` and `pilot_columns`. Around each, the guard is
-    empty; every other cell holds unit-power QPSK.
+    empty. Every other cell holds unit-power QPSK.
+
+    Attributes:
+        rows: K. For OTFS, the delay bins.
+        columns: M. For OTFS, the Doppler bins.
+        taps: How many taps, one sample apart, the channel has.
+        guard_rows: Empty rows on each side of a pilot.
+        guard_columns: Empty columns on each side. None is all of them, the full guard.
+        amplitude: Of each pilot. None gives the pilots the energy that the guard saves.
     """
 
     modulation: Modulation
@@ -36,9 +44,9 @@ class BlockLayout(Layout):
     taps: int
     pilot_rows: tuple[int, ...]
     pilot_columns: tuple[int, ...]
-    guard_rows: int  # on each side
-    guard_columns: int | None = None  # on each side; None is all of them, the full guard
-    amplitude: float | None = None  # None gives the pilots the energy that the guard saves
+    guard_rows: int
+    guard_columns: int | None = None
+    amplitude: float | None = None
 
     observation_axes = ("batch", "sample")
     channel_axes = ("batch", "tap", "sample")
@@ -49,7 +57,7 @@ class BlockLayout(Layout):
         return self.rows * self.columns
 
     @cached_property
-    def payload(self) -> NDArray[np.bool_]:
+    def payload(self) -> Mask:
         """True for the cells that carry data, [cell]."""
         rows = _near(self.pilot_rows, self.guard_rows, self.rows)
         columns = _near(self.pilot_columns, self.guard_columns, self.columns)
@@ -63,7 +71,9 @@ class BlockLayout(Layout):
     @property
     def pilot_amplitude(self) -> float:
         pilots = len(self.pilot_rows) * len(self.pilot_columns)
-        return self.amplitude or float(np.sqrt((~self.payload).sum() / pilots))
+        if self.amplitude:
+            return self.amplitude
+        return float(np.sqrt((~self.payload).sum() / pilots))
 
     @cached_property
     def pilot_signal(self) -> Complex:
@@ -121,9 +131,11 @@ class BlockLayout(Layout):
 
     @property
     def _transform_size(self) -> int:
+        """P of the module's equation."""
         return {"otfs": self.columns, "ofdm": self.samples, "single-carrier": 1}[self.modulation]
 
     def _folded(self, values: NDArray[Any]) -> NDArray[Any]:
+        """[..., sample] as [..., P, N / P]."""
         size = self._transform_size
         return values.reshape(*values.shape[:-1], size, self.samples // size)
 
@@ -136,7 +148,8 @@ def propagate(channel: Complex, sent: Complex) -> Complex:
     return received
 
 
-def _near(centres: tuple[int, ...], reach: int | None, size: int) -> NDArray[np.bool_]:
+def _near(centres: tuple[int, ...], reach: int | None, size: int) -> Mask:
+    """True within `reach` of any centre, cyclically, [size]. A reach of None is everywhere."""
     reach = size if reach is None else min(reach, size)
     marked = np.zeros(size, dtype=bool)
     for centre in centres:

@@ -16,9 +16,9 @@ from chanlab.radio.block.bases import jakes_root
 from chanlab.radio.block.layout import BlockLayout
 from chanlab.radio.block.subspace import PilotSubspace, adjoint
 
-# Where the payload reaches the pilots, modes past the channel's band hear it too and help to
+# Where the payload reaches the pilots, modes past the channel's band receive it too and help to
 # cancel it. This many Doppler bins are added on each side.
-_LISTENING_BINS = 2
+_EXTRA_DOPPLER_BINS = 2
 
 
 @dataclass(frozen=True)
@@ -41,15 +41,17 @@ class DopplerFilters:
 
     @classmethod
     def of(cls, subspace: PilotSubspace, cycles: Real, tap_powers: Real) -> Self:
-        """`cycles` are the Doppler shifts in cycles a block."""
-        own, cross = zip(*(_covariances(subspace, c, tap_powers) for c in cycles), strict=True)
-        values, vectors = np.linalg.eigh(np.array(own))
-        return cls(subspace, np.maximum(values, 0), adjoint(vectors), np.array(cross) @ vectors)
+        """`cycles` are the Doppler shifts in cycles a block, [hypothesis]."""
+        covariances = [_covariances(subspace, each, tap_powers) for each in cycles]
+        of_modes = np.array([own for own, _ in covariances])
+        with_coefficients = np.array([cross for _, cross in covariances])
+        values, vectors = np.linalg.eigh(of_modes)
+        return cls(subspace, np.maximum(values, 0), adjoint(vectors), with_coefficients @ vectors)
 
     @classmethod
     def ideal(cls, layout: BlockLayout, cycles: float, tap_powers: Real) -> Self:
         """The one filter that is told the Doppler shift, in a basis that leaves nothing out."""
-        for band in (cycles, cycles + _LISTENING_BINS):
+        for band in (cycles, cycles + _EXTRA_DOPPLER_BINS):
             subspace = PilotSubspace(layout, np.linalg.qr(jakes_root(band, layout.samples))[0])
             if subspace.is_orthogonal():
                 break
@@ -66,11 +68,11 @@ class DopplerFilters:
         """For modes [group, mode, batch], and a noise variance and channel power [batch]."""
         rotated = self.rotation @ modes
         variances = self.values[..., None] * power + noise_var
-        surprise = np.log(variances) + np.abs(rotated) ** 2 / variances
+        negative_log_density = np.log(variances) + np.abs(rotated) ** 2 / variances
         return Posterior(
             self.cross @ (rotated * (power / variances)),
             power * self.nmse(noise_var / power) / self.subspace.layout.taps,
-            -surprise.sum(axis=(1, 2)),
+            -negative_log_density.sum(axis=(1, 2)),
         )
 
     def nmse(self, noise_var: Real) -> Real:
@@ -93,9 +95,11 @@ def _covariances(
     """Cov(z), [group, mode, mode], and Cov(gamma, z), [group, coefficient, mode]."""
     root = jakes_root(cycles, subspace.layout.samples)
     in_basis = subspace.functions.conj().T @ root
-    own, cross = subspace.interference(root, tap_powers), []
+    own = subspace.interference(root, tap_powers)
+    cross = []
     for tap, (pilot, power) in enumerate(zip(subspace.pilots, tap_powers, strict=True)):
         response = subspace.analysis @ (pilot[:, None] * root[subspace.support])
         own += power * response @ adjoint(response)
-        cross.append(power * in_basis @ adjoint(response[0 if subspace.pilots_leak else tap]))
+        group = 0 if subspace.pilots_leak else tap
+        cross.append(power * in_basis @ adjoint(response[group]))
     return own, np.reshape(cross, subspace.inverse.shape)

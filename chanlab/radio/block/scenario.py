@@ -15,15 +15,14 @@ from pydantic import (
 )
 
 from chanlab.errors import InputError
-from chanlab.radio.arrays import Real, from_db
+from chanlab.radio.arrays import Complex, Conditions
+from chanlab.radio.block.channel import JakesChannel
 from chanlab.radio.block.layout import BlockLayout, Modulation
-from chanlab.radio.channel_spec import SimulatedChannel
 from chanlab.radio.grid_spec import Indices, SpacingKhz
 from chanlab.radio.scenario import BaseScenario
-from chanlab.radio.spec import AnyCase, OneOrMore, Section
+from chanlab.radio.spec import AnyCase, Section
 
 MAX_SAMPLES = 2**16
-MAX_TAPS = 32
 # Doppler shift times the block's duration. A tap has about twice as many degrees of freedom.
 MAX_CYCLES = 24
 # Samples x taps x degrees of freedom, which bounds the largest array that a filter is built from.
@@ -31,6 +30,8 @@ _MAX_WORK = 2**24
 
 
 class BlockGrid(Section):
+    """The `grid` section: one block of K x M cells behind one cyclic prefix."""
+
     modulation: Annotated[Modulation, AnyCase] = "otfs"
     rows: PositiveInt  # K; for OTFS, delay bins
     columns: PositiveInt = 1  # M; for OTFS, Doppler bins
@@ -54,6 +55,8 @@ class BlockGrid(Section):
 
 
 class BlockPilots(Section):
+    """The `pilots` section. `BlockLayout` describes what its keys mean."""
+
     rows: Annotated[Indices, Field(min_length=1)]
     columns: Annotated[Indices, Field(min_length=1)] | Literal["all"] = (0,)
     guard_rows: NonNegativeInt
@@ -69,25 +72,11 @@ class BlockPilots(Section):
             raise ValueError(f"give whole numbers from 0, or 'all' (got {given!r:.60})") from None
 
 
-class JakesChannel(SimulatedChannel):
-    """Independent Rayleigh taps, one sample apart, with Jakes' spectrum."""
-
-    model: Literal["jakes"] = "jakes"
-    tap_powers_db: Annotated[
-        tuple[Annotated[float, Field(ge=-100, le=100)], ...],
-        OneOrMore,
-        Field(min_length=1, max_length=MAX_TAPS),
-    ]
-
-    @property
-    def tap_powers(self) -> Real:
-        """They sum to 1."""
-        powers = from_db(np.array(self.tap_powers_db))
-        return powers / powers.sum()
-
-
 class BlockScenario(BaseScenario[BlockLayout]):
-    """One block a trajectory. SNR is mean channel power over the noise, per data symbol."""
+    """One block a trajectory. docs/otfs.md describes each key.
+
+    SNR is the mean channel power over the noise variance, for a data symbol of unit power.
+    """
 
     waveform: Literal["block"] = "block"
     grid: BlockGrid
@@ -112,7 +101,8 @@ class BlockScenario(BaseScenario[BlockLayout]):
 
     @model_validator(mode="after")
     def _channel_fits(self) -> Self:
-        grid, taps = self.grid, len(self.channel.tap_powers_db)
+        grid = self.grid
+        taps = len(self.channel.tap_powers_db)
         if taps > grid.samples:
             raise ValueError(f"channel.tap_powers_db: {taps} taps outlast {grid.samples} samples")
         if grid.cyclic_prefix < taps - 1:
@@ -126,7 +116,8 @@ class BlockScenario(BaseScenario[BlockLayout]):
                 f"{self.max_cycles:.1f} times in a block, past the limit of {MAX_CYCLES}: "
                 "shorten the block"
             )
-        if (work := grid.samples * taps * (2 * self.max_cycles + 8)) > _MAX_WORK:
+        work = grid.samples * taps * (2 * self.max_cycles + 8)
+        if work > _MAX_WORK:
             raise ValueError(
                 f"samples x taps x (2 x Doppler cycles a block + 8) is {work:.3g}, past the limit "
                 f"of {_MAX_WORK:.3g}: shorten the block"
@@ -148,6 +139,9 @@ class BlockScenario(BaseScenario[BlockLayout]):
     @property
     def trajectory_shape(self) -> tuple[int, ...]:
         return (len(self.channel.tap_powers_db), self.grid.samples)
+
+    def draw_channels(self, count: int, rng: np.random.Generator) -> tuple[Complex, Conditions]:
+        return self.channel.simulate(self.grid.samples, self.grid.duration_s, count, rng)
 
     def layout_for(self, shape: tuple[int, ...], scs_khz: float | None = None) -> BlockLayout:
         if scs_khz not in (None, self.grid.scs_khz):

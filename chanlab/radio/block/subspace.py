@@ -16,15 +16,27 @@ import numpy as np
 from chanlab.radio.arrays import Complex, Real, energy, white_noise
 from chanlab.radio.block.layout import BlockLayout, propagate
 
-# Relative sizes below which a number is a rounding error: in a product, and in a singular value.
-_ZERO, _SINGULAR = 1e-9, 1e-7
+# Relative sizes below which a number is a rounding error.
+_ZERO = 1e-9  # in a product
+_SINGULAR = 1e-7  # in a singular value
 
 
 class PilotSubspace:
-    """The span of Psi_p, for orthonormal basis functions [sample, order]."""
+    """The span of Psi_p.
+
+    Args:
+        layout: The block and its pilots.
+        functions: The orthonormal basis Phi of a tap, [sample, order].
+
+    Attributes:
+        support: The samples that a pilot reaches through any tap.
+        pilots_leak: Whether one tap's pilots disturb another's, so that all are solved together.
+        rank: How many of the `unknowns`, taps times order, the pilots determine.
+    """
 
     def __init__(self, layout: BlockLayout, functions: Complex) -> None:
-        self.layout, self.functions = layout, functions
+        self.layout = layout
+        self.functions = functions
         delayed = np.stack([np.roll(layout.pilot_signal, tap) for tap in range(layout.taps)])
         self.support = np.flatnonzero(delayed.any(axis=0))
         self.pilots = delayed[:, self.support]  # [tap, support]
@@ -38,15 +50,17 @@ class PilotSubspace:
 
         groups = self._psi[None] if self.pilots_leak else blocks
         left, singular, right = np.linalg.svd(groups, full_matrices=False)
-        seen = singular > _SINGULAR * singular.max()
-        self.rank, self.unknowns = int(seen.sum()), layout.taps * order
+        determined = singular > _SINGULAR * singular.max()
+        self.rank = int(determined.sum())
+        self.unknowns = layout.taps * order
         # Orthonormal rows, so that white noise stays white: [group, mode, support].
-        self.analysis = adjoint(left) * seen[..., None]
+        self.analysis = adjoint(left) * determined[..., None]
         # From modes to the least-squares coefficients: [group, coefficient, mode].
-        self.inverse = adjoint(right) / np.where(seen, singular, np.inf)[:, None]
+        self.inverse = adjoint(right) / np.where(determined, singular, np.inf)[:, None]
 
     @property
     def identifiable(self) -> bool:
+        """Whether the pilots determine every coefficient."""
         return self.rank == self.unknowns
 
     def project(self, received: Complex) -> Complex:
@@ -88,14 +102,14 @@ class PilotSubspace:
         covariance = np.zeros((groups, modes, modes), dtype=np.complex128)
         if self.is_orthogonal(root):
             return covariance
-        # Each mode is sent back through each path, to the payload cells that it hears.
+        # Each mode is sent back through each path, to the payload cells that reach it.
         back = np.zeros((groups, modes, self.layout.samples), dtype=np.complex128)
         for path in root[self.support].T:
             back[..., self.support] = (self.analysis * path).conj()
             for delay, power in enumerate(tap_powers):
                 cells = self.layout.demodulate(np.roll(back, -delay, axis=-1))
-                heard = cells[..., self.layout.payload].conj()
-                covariance += power * heard @ adjoint(heard)
+                at_payload = cells[..., self.layout.payload].conj()
+                covariance += power * at_payload @ adjoint(at_payload)
         return covariance
 
     @cached_property
@@ -116,4 +130,5 @@ def stray_payload(layout: BlockLayout, functions: Complex, rng: np.random.Genera
 
 
 def adjoint(matrices: Complex) -> Complex:
+    """The conjugate transpose of the last two axes."""
     return matrices.conj().swapaxes(-1, -2)

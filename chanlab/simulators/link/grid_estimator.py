@@ -1,10 +1,10 @@
 """An estimator behind the interface of Sionna's: (y, no) in, (h_hat, err_var) out."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
+from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 from chanlab.errors import InputError
 from chanlab.radio.arrays import Complex, Index, Real, expand
@@ -18,6 +18,8 @@ _COVERS = ((1, 1), (1, 2), (2, 1), (2, 2))
 
 @dataclass(frozen=True)
 class _Stream:
+    """The pilots of one transmitted stream."""
+
     symbols: Index
     subcarriers: Index  # among the grid's effective subcarriers
     pilots: Complex  # [pilot_symbol, pilot_subcarrier]
@@ -39,15 +41,19 @@ class GridEstimator:
     with linear interpolation between. Each entry of a batch is one slot, without history.
     """
 
-    def __init__(self, estimator: Estimator, trained: PilotLayout, resource_grid: Any) -> None:
-        self._estimator, self._trained = estimator, trained
+    def __init__(
+        self, estimator: Estimator, trained: PilotLayout, resource_grid: ResourceGrid
+    ) -> None:
+        self._estimator = estimator
+        self._trained = trained
         self._streams = _streams(resource_grid.pilot_pattern)
         self._effective = np.asarray(resource_grid.effective_subcarrier_ind)
         self._shape = tuple(resource_grid.pilot_pattern.mask.shape)  # [tx, stream, symbol, ...]
         # Guards belong to the band only if the model was trained with them.
         first, last = self._effective[[0, -1]].tolist()
         if trained.unused_subcarriers and trained.subcarriers == resource_grid.fft_size:
-            first, last = 0, resource_grid.fft_size - 1
+            first = 0
+            last = resource_grid.fft_size - 1
         self._in_band = self._effective - first
         band = replace(
             trained,
@@ -59,7 +65,10 @@ class GridEstimator:
         )
         if trained.precoder_edges:  # groups of the same size, over this grid's band
             band = band.with_precoder_groups(trained.precoder_edges[0] // SUBCARRIERS_PER_RB)
-        self._groups = [[s] for s in self._streams] if trained.shares_pilots else [self._streams]
+        # The streams that one call of the model estimates together.
+        self._groups = [self._streams]
+        if trained.shares_pilots:
+            self._groups = [[stream] for stream in self._streams]
         self.layouts = [self._layout(band, group) for group in self._groups]
 
     def __call__(
@@ -86,6 +95,7 @@ class GridEstimator:
         return torch.from_numpy(channel).to(y), torch.from_numpy(error_var).to(y.real)
 
     def _layout(self, band: PilotLayout, group: list[_Stream]) -> PilotLayout:
+        """The band with the pilots of a group of streams."""
         positions = [tuple(self._in_band[stream.subcarriers].tolist()) for stream in group]
         if self._trained.shares_pilots:
             positions *= band.antennas
@@ -109,22 +119,24 @@ class GridEstimator:
         gain = np.mean([np.abs(stream.pilots) ** -2 for stream in group])
         noise_var = gain * noise_var.reshape(len(values), -1).mean(axis=1)
         if layout.symbols == 1:
-            parts = self._by_symbol(values, noise_var, group[0].symbols, layout)
+            channel, error_var = self._by_symbol(values, noise_var, group[0].symbols, layout)
         else:
-            parts = self._run(values, noise_var, layout)
+            channel, error_var = self._run(values, noise_var, layout)
         shape = (*received.shape[:3], len(group), *self._shape[2:])
-        return parts[0].reshape(shape), parts[1].reshape(shape)
+        return channel.reshape(shape), error_var.reshape(shape)
 
     def _by_symbol(
         self, values: Complex, noise_var: Real, symbols: Index, layout: PilotLayout
     ) -> tuple[Complex, Real]:
+        """Run a model of one symbol on each run of adjacent pilot symbols, and interpolate."""
         runs = np.split(np.arange(len(symbols)), np.flatnonzero(np.diff(symbols) > 1) + 1)
         parts = [
             self._run(values[:, :, run].mean(axis=2, keepdims=True), noise_var / len(run), layout)
             for run in runs
         ]
         channel, error_var = (np.concatenate(each, axis=2) for each in zip(*parts, strict=True))
-        times, centres = np.arange(self._shape[2]), [symbols[run].mean() for run in runs]
+        times = np.arange(self._shape[2])
+        centres = [symbols[run].mean() for run in runs]
         weights = np.array([np.interp(times, centres, unit) for unit in np.eye(len(runs))], "f4").T
         return weights @ channel, weights**2 @ error_var
 
@@ -139,14 +151,16 @@ def _on_linear_array(layout: PilotLayout, antennas: int) -> PilotLayout:
     return replace(layout, array_shape=(1, antennas, 1), pilot_subcarriers=rows)
 
 
-def _streams(pattern: Any) -> list[_Stream]:
+def _streams(pattern: PilotPattern) -> list[_Stream]:
+    """Each stream's pilots, with the shortest cover code that cancels all other streams."""
     mask = pattern.mask.numpy(force=True).astype(bool)
     mask = mask.reshape(-1, *mask.shape[2:])
     grids = np.zeros(mask.shape, np.complex64)  # [stream, symbol, effective_subcarrier]
     grids[mask] = pattern.pilots.numpy(force=True).ravel()
     streams = []
     for index, grid in enumerate(grids):
-        symbols, subcarriers = np.flatnonzero(grid.any(axis=1)), np.flatnonzero(grid.any(axis=0))
+        symbols = np.flatnonzero(grid.any(axis=1))
+        subcarriers = np.flatnonzero(grid.any(axis=0))
         pilots = grid[symbols[:, None], subcarriers]
         if not (pilots.size and pilots.all()):
             raise InputError(

@@ -7,7 +7,6 @@ additional position, and 16-QAM at rate 658/1024. User u has DM-RS port u.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -28,7 +27,9 @@ from chanlab.simulators.link.single_user import shannon_snr_db
 
 MAX_USERS = 12  # the ports of double-symbol DM-RS of type 2
 MCS = Mcs(16, 658 / 1024)
-_MCS_TABLE, _MCS_INDEX = 2, 10  # TS 38.214, Table 5.1.3.1-2
+# Its row in TS 38.214, Table 5.1.3.1-2.
+_MCS_TABLE = 2
+_MCS_INDEX = 10
 
 
 class PuschLink:
@@ -51,17 +52,22 @@ class PuschLink:
                 f"{len(channels)} channels"
             )
         (self._layout,) = channels.layouts
-        self._channels, self._users = channels, users
+        self._channels = channels
+        self._users = users
         configs = [_config(self._layout, user) for user in range(users)]
         self.transmitter = PUSCHTransmitter(configs, return_bits=False, **CPU)
-        self._decoder = TBDecoder(self.transmitter._tb_encoder, ITERATIONS, "boxplus", **CPU)
+        # A decoder is made from the encoder, which Sionna's transmitter does not make public.
+        encoder = self.transmitter._tb_encoder
+        self._decoder = TBDecoder(encoder, ITERATIONS, "boxplus", **CPU)
         self._demapper = Demapper("maxlog", "qam", MCS.bits_per_symbol, **CPU)
         self._data = self.transmitter.pilot_pattern.mask[0, 0] == 0
 
-        self.trajectories, self.bits = len(channels) // users, int(configs[0].tb_size)
+        self.trajectories = len(channels) // users
+        self.bits = int(configs[0].tb_size)
         self.shannon_snr_db = shannon_snr_db(MCS, self._layout.antennas)
 
     def send(self, estimator: Estimator | None, snr_db: float, trajectories: slice) -> Index:
+        """Wrong bits, [slot, user]. No estimator means perfect knowledge."""
         grid = self.transmitter.resource_grid
         csi = "perfect" if estimator is None else GridEstimator(estimator, self._layout, grid)
         slots = range(self.trajectories)[trajectories]
@@ -75,7 +81,11 @@ class PuschLink:
         no: torch.Tensor,
         interference_var: torch.Tensor | float = 0.0,  # [element, 1]
     ) -> torch.Tensor:
-        """The LLRs of Sionna's LMMSE `LinearDetector`, at a cost linear in the antennas."""
+        """The LLRs of Sionna's LMMSE `LinearDetector`, at a cost linear in the antennas.
+
+        The first four arguments have Sionna's names and shapes: the received grid, the channel
+        estimate, its error variance and the noise variance.
+        """
         received = y[:, 0][..., self._data].mT  # [batch, element, antenna]
         channel = h_hat[:, 0, :, :, 0][..., self._data].permute(0, 3, 1, 2)
         error_var = err_var.broadcast_to(h_hat.shape)[:, 0, :, :, 0].sum(2)[..., self._data].mT
@@ -99,7 +109,8 @@ class PuschLink:
         on_grid = torch.tensor(interference_var, dtype=torch.float32).expand(self._data.shape)
         detect = partial(self.detect, interference_var=on_grid[self._data][:, None])
         receiver = PUSCHReceiver(self.transmitter, csi, detect, self._decoder, **CPU)
-        return (receiver(torch.from_numpy(received), noise_var, channel) != bits).sum(2)[0].numpy()
+        decoded = receiver(torch.from_numpy(received), noise_var, channel)
+        return (decoded != bits).sum(2)[0].numpy()
 
     def _over_the_slot(self, users: ChannelSet) -> Complex:
         """Their channels in the first slot, [user, antenna, symbol or 1, subcarrier]."""
@@ -119,12 +130,16 @@ class PuschLink:
         return distortion.interference_var(self._layout, np.array([noise_var]))[0]
 
 
-def _config(layout: PilotLayout, user: int) -> Any:
+def _config(layout: PilotLayout, user: int) -> PUSCHConfig:
     config = PUSCHConfig(mapping_type="B", n_rnti=user + 1)
     config.carrier.subcarrier_spacing = layout.scs_khz
     config.carrier.n_size_grid = layout.subcarriers // SUBCARRIERS_PER_RB
-    config.tb.mcs_table, config.tb.mcs_index = _MCS_TABLE, _MCS_INDEX
+    config.tb.mcs_table = _MCS_TABLE
+    config.tb.mcs_index = _MCS_INDEX
     dmrs = config.dmrs
-    dmrs.config_type, dmrs.length, dmrs.additional_position = 2, 2, 1
-    dmrs.num_cdm_groups_without_data, dmrs.dmrs_port_set = 3, [user]
+    dmrs.config_type = 2
+    dmrs.length = 2
+    dmrs.additional_position = 1
+    dmrs.num_cdm_groups_without_data = 3
+    dmrs.dmrs_port_set = [user]
     return config

@@ -66,31 +66,39 @@ class Curve:
     def bracket(self) -> tuple[Point, Point] | None:
         """The neighbours between which BLER first falls to the target."""
         reached = [point.bler <= TARGET_BLER for point in self.points]
-        first = reached.index(True) if any(reached) else 0
-        return (self.points[first - 1], self.points[first]) if first else None
+        if not any(reached) or reached[0]:
+            return None
+        first = reached.index(True)
+        return self.points[first - 1], self.points[first]
 
     @property
     def threshold(self) -> Figure | None:
         """The SNR for the target BLER, or None if the curve does not cross it."""
-        return _figure(self._thresholds)
+        return _figure(self.thresholds_db)
 
     def behind(self, other: "Curve") -> Figure | None:
         """This threshold minus the other's, paired on the same trajectories."""
         if self.trajectories != other.trajectories:
             raise ValueError("a paired comparison needs curves of the same link")
         with np.errstate(invalid="ignore"):
-            return _figure(self._thresholds - other._thresholds)
+            return _figure(self.thresholds_db - other.thresholds_db)
 
     @cached_property
-    def _thresholds(self) -> Real:
-        """As measured, then for each resample; the picks are the same for every curve."""
-        rng, count = np.random.default_rng(0), self.trajectories
+    def thresholds_db(self) -> Real:
+        """The threshold as measured, and then that of each bootstrap resample.
+
+        Every curve of a link gets the same resamples, which pairs them.
+        """
+        rng = np.random.default_rng(0)
+        count = self.trajectories
         snr_db = np.array([point.snr_db for point in self.points])
-        sent, failed = np.zeros((2, len(self.points), count))
+        sent = np.zeros((len(self.points), count))
+        failed = np.zeros((len(self.points), count))
         for row, point in enumerate(self.points):
             sent[row, : len(point.errors)] = point.errors.shape[1]
             failed[row, : len(point.errors)] = np.count_nonzero(point.errors, axis=1)
-        found, picks = [], np.ones(count, dtype=np.int64)
+        found = []
+        picks = np.ones(count, dtype=np.int64)
         for _ in range(1 + _RESAMPLES):
             found.append(_crossing(snr_db, failed @ picks, sent @ picks))
             picks = np.bincount(rng.integers(count, size=count), minlength=count)
@@ -98,26 +106,38 @@ class Curve:
 
 
 def share_interval(shares: Real, trials: int) -> Interval:
-    """95% for the mean of each trajectory's share of `trials`.
+    """The 95% interval of a mean error rate.
 
-    Clopper and Pearson's interval, for as many independent trials as would give the variance seen
-    between trajectories. Where there is none to see, each trajectory counts as one trial.
+    This is Clopper and Pearson's interval, for as many independent trials as would give the
+    variance seen between trajectories. Where there is none to see, each counts as one trial.
+
+    Args:
+        shares: The share of each trajectory's trials that failed, [trajectory].
+        trials: The blocks or bits of one trajectory.
     """
-    mean, count = float(shares.mean()), len(shares)
-    spread = float(shares.var(ddof=1)) if count > 1 else 0.0
-    worth = count * (float(np.clip(mean * (1 - mean) / spread, 1, trials)) if spread else 1)
-    hits = mean * worth
-    low = betaincinv(hits, worth - hits + 1, 0.025) if mean > 0 else 0
-    high = betaincinv(hits + 1, worth - hits, 0.975) if mean < 1 else 1
+    mean = float(shares.mean())
+    count = len(shares)
+    variance = float(shares.var(ddof=1)) if count > 1 else 0.0
+    independent = float(count)
+    if variance:
+        independent *= float(np.clip(mean * (1 - mean) / variance, 1, trials))
+    failures = mean * independent
+    low = betaincinv(failures, independent - failures + 1, 0.025) if mean > 0 else 0
+    high = betaincinv(failures + 1, independent - failures, 0.975) if mean < 1 else 1
     return float(low), float(high)
 
 
 def _crossing(snr_db: Real, failed: Real, sent: Real) -> float:
-    """Linear in log BLER; minus or plus infinity if the crossing is below or above all points."""
-    snr_db, failed, sent = snr_db[sent > 0], failed[sent > 0], sent[sent > 0]
+    """The SNR at the target BLER, linear in log BLER. It is infinite outside the points."""
+    present = sent > 0
+    snr_db = snr_db[present]
+    failed = failed[present]
+    sent = sent[present]
     reached = failed / sent <= TARGET_BLER
-    if not reached.any() or reached[0]:
-        return -np.inf if reached.any() else np.inf
+    if not reached.any():
+        return np.inf
+    if reached[0]:
+        return -np.inf
     pair = np.argmax(reached) - np.arange(2)
     # No error at all counts as half of one, which has a logarithm.
     log_bler = np.log(np.maximum(failed[pair], 0.5) / sent[pair])
@@ -125,6 +145,7 @@ def _crossing(snr_db: Real, failed: Real, sent: Real) -> float:
 
 
 def _figure(values: Real) -> Figure | None:
+    """From a value as measured, followed by its resamples. None if the first is not finite."""
     if not np.isfinite(values[0]):
         return None
     # A resample that says nothing counts against both ends.

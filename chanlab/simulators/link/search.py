@@ -12,12 +12,16 @@ from chanlab.simulators.link.rates import TARGET_BLER, Curve, Point
 
 Estimator = Callable[[Observation], Estimate]
 
-_STEP_DB, _FINEST_STEP_DB, _SPAN_DB = 2, 0.25, 30
+_STEP_DB = 2  # of the search upward
+_SPAN_DB = 30  # past Shannon's limit, where the search gives up
+_FINEST_STEP_DB = 0.25  # to which a steep waterfall is bisected
 # Neighbours whose BLERs differ by more than this are too far apart to interpolate between.
 _STEEPEST = 8
 
 
 class Link(Protocol):
+    """A transmitter, some channels and a receiver, in which the estimator can be exchanged."""
+
     trajectories: int
     batch: int  # trajectories to send at a time
     bits: int  # of one block
@@ -34,19 +38,26 @@ def trace(
     snr_db: Sequence[float] = (),
     on_snr: Callable[[float], None] = lambda snr_db: None,
 ) -> Curve:
-    """An estimator's curve: at `snr_db`, or from Shannon's limit up until BLER is below 10%.
+    """An estimator's curve of error rates.
 
-    A point stops after `errors` wrong blocks. The two around 10% use every trajectory, so that
-    all estimators' thresholds rest on the same channels.
+    The two points around 10% BLER use every trajectory, so that all estimators' thresholds rest
+    on the same channels.
+
+    Args:
+        link: What the blocks are sent over.
+        estimator: None is perfect knowledge of the channel.
+        errors: Any other point stops after so many wrong blocks.
+        snr_db: Where to simulate. By default from Shannon's limit up, until BLER is below 10%.
+        on_snr: Is told each SNR as its turn begins.
     """
     points: dict[float, Point] = {}
 
-    def spend(snr: float, enough: float) -> Point:
+    def simulate_point(snr: float, enough_errors: float) -> Point:
         on_snr(snr)
         parts = [points[snr].errors] if snr in points else []
         failed = sum(np.count_nonzero(part) for part in parts)
         for start in range(sum(map(len, parts)), link.trajectories, link.batch):
-            if failed >= enough:
+            if failed >= enough_errors:
                 break
             parts.append(link.send(estimator, snr, slice(start, start + link.batch)))
             failed += np.count_nonzero(parts[-1])
@@ -55,8 +66,8 @@ def trace(
 
     lowest = _STEP_DB * floor(link.shannon_snr_db / _STEP_DB)
     for snr in snr_db or range(lowest, lowest + _SPAN_DB + 1, _STEP_DB):
-        point = spend(float(snr), errors)
-        if not snr_db and _settled(point):
+        point = simulate_point(float(snr), errors)
+        if not snr_db and _is_below_target(point):
             break
 
     while True:
@@ -66,13 +77,13 @@ def trace(
         above, below = curve.bracket
         steep = above.bler > _STEEPEST * below.bler
         if steep and not snr_db and below.snr_db - above.snr_db > _FINEST_STEP_DB:
-            spend((above.snr_db + below.snr_db) / 2, errors)
+            simulate_point((above.snr_db + below.snr_db) / 2, errors)
         elif short := [point for point in curve.bracket if len(point.errors) < link.trajectories]:
-            spend(short[0].snr_db, np.inf)
+            simulate_point(short[0].snr_db, np.inf)
         else:
             return curve
 
 
-def _settled(point: Point) -> bool:
+def _is_below_target(point: Point) -> bool:
     """Whether BLER is below the target beyond doubt, or as far as these trajectories can tell."""
     return point.bler_interval[1] < TARGET_BLER or point.bler <= TARGET_BLER / 4

@@ -26,48 +26,62 @@ from chanlab.simulators.link.modem import Modem
 from chanlab.simulators.link.search import Estimator
 
 # Sent at a time. The decoder is fastest while its messages fit the processor's cache.
-_BATCH_BITS, _BATCH_VALUES = 2**16, 2**19
+_BATCH_BITS = 2**16
+_BATCH_VALUES = 2**19
 _DATA_STREAM = 1  # keeps the bits and the data's noise apart from the pilots' noise
 
 
 class SingleUserLink:
-    """Bits and noise depend on the trajectory and the SNR alone, never on the estimator."""
+    """A `search.Link`. Bits and noise depend on the trajectory and the SNR, not on the estimator.
+
+    Args:
+        channels: Their layouts may differ in the subcarrier spacing only.
+        mcs: The modulation and the code rate.
+        known_noise: Whether estimators are told the thermal noise variance.
+    """
 
     def __init__(self, channels: ChannelSet, mcs: Mcs, *, known_noise: bool = False) -> None:
-        """The layouts of `channels` may differ in their subcarrier spacing only."""
-        layout, shape = channels.layouts[0], channels.scenario.trajectory_shape
+        layout = channels.layouts[0]
+        shape = channels.scenario.trajectory_shape
         elements = np.flatnonzero(data_elements(layout))  # frequency first, as NR maps them
         self._modem = Modem(mcs, len(elements))
         self._elements = elements[: self._modem.symbols]
-        self._channels, self._known_noise = channels, known_noise
+        self._channels = channels
+        self._known_noise = known_noise
         self._precoded = not layout.shares_pilots
 
-        self.trajectories, self.bits = len(channels), self._modem.bits
+        self.trajectories = len(channels)
+        self.bits = self._modem.bits
         coded_bits = shape[0] * len(elements) * mcs.bits_per_symbol
         self.batch = max(1, min(_BATCH_BITS // coded_bits, _BATCH_VALUES // prod(shape)))
         self.shannon_snr_db = shannon_snr_db(mcs, layout.antennas)
 
     def send(self, estimator: Estimator | None, snr_db: float, trajectories: slice) -> Index:
+        """Wrong bits, [trajectory, block]. No estimator means perfect knowledge."""
         channels = self._channels.take(trajectories)
-        parts = [
-            (batch.positions, *self._receive(estimator, batch, channels.rows, snr_db))
-            for batch in channels.at_snr(snr_db)
-        ]
-        positions, *blocks = zip(*parts, strict=True)
-        errors = self._modem.bit_errors(*(torch.cat(each) for each in blocks))
-        return errors.numpy().reshape(len(channels), -1)[np.argsort(np.concatenate(positions))]
+        positions = []
+        parts = []
+        for batch in channels.at_snr(snr_db):
+            positions.append(batch.positions)
+            parts.append(self._receive(estimator, batch, channels.rows, snr_db))
+        symbols, noise_var, sent = (torch.cat(each) for each in zip(*parts, strict=True))
+        errors = self._modem.bit_errors(symbols, noise_var, sent).numpy()
+        # The batches came layout by layout.
+        return errors.reshape(len(channels), -1)[np.argsort(np.concatenate(positions))]
 
     def _receive(
         self, estimator: Estimator | None, batch: Batch, rows: Index, snr_db: float
     ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """The equalised symbols, their noise variance and the bits sent, each [block, ...]."""
         estimate = self._estimate(estimator, batch)
-        truth, channel = self._on_data(batch.truth), self._on_data(estimate.channel)
+        truth = self._on_data(batch.truth)
+        channel = self._on_data(estimate.channel)
         error_var = self._on_data(np.broadcast_to(estimate.error_var, batch.truth.shape))
         if self._precoded:
             norm = np.linalg.norm(truth, axis=-1, keepdims=True)
             precoder = truth.conj() / np.where(norm > 0, norm, 1)
-            truth, channel = norm, (channel * precoder).sum(-1, keepdims=True)
+            truth = norm
+            channel = (channel * precoder).sum(-1, keepdims=True)
             error_var = (error_var * np.abs(precoder) ** 2).sum(-1, keepdims=True)
 
         streams = [self._data_stream(row, snr_db) for row in rows[batch.positions]]
@@ -90,11 +104,13 @@ class SingleUserLink:
         return equalised.reshape(len(sent), -1), noise_var.reshape(len(sent), -1), sent
 
     def _estimate(self, estimator: Estimator | None, batch: Batch) -> Estimate:
-        seen = batch.observation
+        observation = batch.observation
         if estimator is None:
-            assert seen.noise_var is not None
-            return Estimate(batch.truth, np.zeros(()), seen.noise_var)
-        return estimator(seen if self._known_noise else Observation(seen.values, seen.layout))
+            assert observation.noise_var is not None
+            return Estimate(batch.truth, np.zeros(()), observation.noise_var)
+        if not self._known_noise:
+            observation = Observation(observation.values, observation.layout)
+        return estimator(observation)
 
     def _on_data(self, grid: NDArray[Any]) -> NDArray[Any]:
         """[batch, slot, antenna, symbol, subcarrier] to [batch, slot, element, antenna]."""

@@ -16,14 +16,20 @@ RAY = np.dtype(
 
 
 def on_subcarriers(gains: Complex, delays: Real, width: int) -> Complex:
-    """[trajectory, ..., path] to complex64 [trajectory, ..., subcarrier], in one product.
+    """The frequency response of paths: the sum of gain times exp(-j 2 pi k delay).
 
-    `delays`, [trajectory, path], are in units of one over each trajectory's subcarrier spacing.
+    Args:
+        gains: [trajectory, ..., path].
+        delays: Each delay times its trajectory's subcarrier spacing, [trajectory, path].
+        width: How many subcarriers there are. k counts from the middle one.
+
+    Returns:
+        complex64 [trajectory, ..., subcarrier].
     """
     # Exponentials are the slow part, so take one for each block and one for each place within it.
     block = isqrt(width)
-    coarse = _turned(np.multiply.outer(delays, width // 2 - np.arange(0, width, block)))
-    fine = _turned(np.multiply.outer(delays, -np.arange(block)))
+    coarse = _phasor(np.multiply.outer(delays, width // 2 - np.arange(0, width, block)))
+    fine = _phasor(np.multiply.outer(delays, -np.arange(block)))
     response = (coarse[..., None] * fine[:, :, None]).reshape(*delays.shape, -1)[..., :width]
     rows = gains.astype(np.complex64, copy=False).reshape(len(gains), -1, gains.shape[-1])
     return (rows @ response).reshape(*gains.shape[:-1], width)
@@ -34,9 +40,10 @@ def by_slot(steps: Complex, layout: PilotLayout) -> Complex:
     return steps.reshape(len(steps), -1, layout.symbols, *steps.shape[2:]).swapaxes(2, 3)
 
 
-def _turned(cycles: Real) -> Complex:
+def _phasor(cycles: Real) -> Complex:
     """exp(2 pi j cycles). Whole turns are dropped first, so single precision is enough."""
     radians = (2 * np.pi * (cycles - cycles.round())).astype(np.float32)
     turned = np.empty(radians.shape, np.complex64)
-    turned.real, turned.imag = np.cos(radians), np.sin(radians)
+    turned.real = np.cos(radians)
+    turned.imag = np.sin(radians)
     return turned

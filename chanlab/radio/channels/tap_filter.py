@@ -14,9 +14,10 @@ same form in white noise. That one is estimated, and the result is scaled back.
 
 import numpy as np
 
-from chanlab.radio.arrays import Complex, Real
+from chanlab.radio.arrays import Complex, Real, squared
+from chanlab.radio.channels.base import LimitFilter
 from chanlab.radio.correlation import antenna_correlation, steering
-from chanlab.radio.factored import Modes, Space, compress, root_of, squared, time_modes
+from chanlab.radio.factored import Modes, Space, compress, root_of, time_modes
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.profiles import LOS_DOPPLER, DelayProfile
 
@@ -28,16 +29,24 @@ _LEAST_FADING = 1e-4
 
 
 def joint_factor_fits(layout: PilotLayout, taps: int) -> bool:
-    """Antennas with different pilots need one factor over (antenna, subcarrier)."""
+    """Whether the filter fits in memory.
+
+    Antennas with different pilots need one factor over (antenna, subcarrier).
+    """
     entries = layout.antennas**2 * layout.subcarriers * taps
     return layout.shares_pilots or entries <= _JOINT_ENTRIES
 
 
-class TapFilter:
-    """For one trajectory. Each slot is estimated from its own pilots and all earlier ones.
+class TapFilter(LimitFilter):
+    """The filter of one trajectory.
 
-    `noise_level`, [subcarrier], is each subcarrier's noise variance over the `noise_var` that the
-    methods are given.
+    Args:
+        layout: The band and the pilots.
+        slots: How many consecutive slots the trajectory has.
+        profile: The delays and mean powers of its taps.
+        doppler_hz: The largest Doppler shift of Jakes' spectrum.
+        alpha: The correlation between the outermost antennas; see `antenna_correlation`.
+        noise_level: Each subcarrier's noise variance over the thermal one, [subcarrier].
     """
 
     def __init__(
@@ -77,11 +86,13 @@ class TapFilter:
         whitened = pilots / self._deviation[self._layout.pilot_index[:, None]]
         for slot, modes in enumerate(self._analyse(whitened)):
             time = self._windows[slot]
-            gain, direct = self._gain(time, noise_var), 0
+            gain = self._gain(time, noise_var)
+            direct = 0
             if self._los_power:
-                line = self._los_modes[slot]
-                amplitude = self._los_variance(slot, gain) * np.vdot(line, gain * modes)
-                modes, direct = modes - amplitude * line, amplitude * self._los[slot]
+                los_modes = self._los_modes[slot]
+                amplitude = self._los_variance(slot, gain) * np.vdot(los_modes, gain * modes)
+                modes = modes - amplitude * los_modes
+                direct = amplitude * self._los[slot]
             channel.append(self._synthesise(time, gain * modes) + direct)
         return np.stack(channel) * self._deviation
 

@@ -8,29 +8,37 @@ whose cost grows with the samples, is asked for those few, and the rest are inte
 from dataclasses import dataclass
 from functools import cache
 from math import ceil, inf, log2, prod
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.constants import speed_of_light
-from sionna.phy.channel.tr38901 import TDL
 
 from chanlab.radio.arrays import Complex, Real
+from chanlab.radio.channels.motion import LIGHT_M_S
+
+if TYPE_CHECKING:
+    from sionna.phy.channel.tr38901 import TDL
 
 # The interpolation's largest error on any sinusoid of unit amplitude within the band: -100 dB.
-TOLERANCE = 1e-5
+_TOLERANCE = 1e-5
 _ROUNDING = 1e-13  # the variance of single precision's error in a sample
-_MOST_NODES = 96
+_MOST_NODES = 96  # past this, every step is sampled
+_SHORTEST_SPAN = 1e-3  # cycles; a still channel is interpolated as if it lasted this long
+_SPANS_PER_OCTAVE = 8  # spans are rounded up to these, so that few sets of nodes are worked out
 
 
 @dataclass(frozen=True)
 class Fading:
-    """Processes at their nodes. Whatever is linear in them can be done there too, at less cost."""
+    """Fading processes at their nodes, which are the few times at which they were sampled.
+
+    Whatever is linear in the gains can be done at the nodes, at less cost, before `at_steps`.
+    """
 
     gains: Complex  # [trajectory, node, ...]
     times: Real  # in cycles, [trajectory, node]
     weights: Real | None  # [trajectory, step, node]; None where each step is a node
 
     def at_steps(self, values: Complex) -> Complex:
-        """complex64 [trajectory, node, ...] to [trajectory, step, ...]."""
+        """Interpolate complex64 [trajectory, node, ...] to [trajectory, step, ...]."""
         if self.weights is None:
             return values
         parts = values.reshape(*values.shape[:2], -1).view(np.float32)
@@ -38,14 +46,19 @@ class Fading:
 
 
 def rayleigh(shape: tuple[int, ...], steps: int, cycles_per_step: Real) -> Fading:
-    """Independent processes of unit power, `shape` of them for each trajectory.
+    """Independent Rayleigh processes of unit power. Call it within a channel model's `simulate`.
 
-    Each trajectory has its own Doppler shift times step. Call within `simulate`.
+    Args:
+        shape: How many processes each trajectory has, such as (antennas, taps).
+        steps: At how many evenly spaced times they are wanted.
+        cycles_per_step: The largest Doppler shift times the step's duration, [trajectory].
     """
-    trajectories, count = len(cycles_per_step), prod(shape)
-    times, weights = np.multiply.outer(cycles_per_step, np.arange(steps)), None
-    # Rounded up to an eighth of an octave, so that few sets of nodes are ever worked out.
-    nodes = _nodes(2 ** (ceil(8 * log2(max(times.max(), 1e-3))) / 8))
+    trajectories = len(cycles_per_step)
+    count = prod(shape)
+    times = np.multiply.outer(cycles_per_step, np.arange(steps))
+    weights = None
+    span = max(times.max(), _SHORTEST_SPAN)
+    nodes = _nodes(2 ** (ceil(_SPANS_PER_OCTAVE * log2(span)) / _SPANS_PER_OCTAVE))
     if nodes is None or nodes.count >= steps:
         sampled = np.stack([_sample(count, steps, each) for each in cycles_per_step.tolist()])
     else:
@@ -90,7 +103,7 @@ def _nodes(span: float) -> _Nodes | None:
         times = np.linspace(0, span, 6 * count)
         radians = 2j * np.pi * np.linspace(0, 1, 2 * count)
         interpolated = nodes.weights(times) @ np.exp(np.outer(nodes.times, radians))
-        if np.abs(interpolated - np.exp(np.outer(times, radians))).max() < TOLERANCE:
+        if np.abs(interpolated - np.exp(np.outer(times, radians))).max() < _TOLERANCE:
             return nodes
     return None
 
@@ -104,7 +117,10 @@ def _sample(count: int, steps: int, spacing: float) -> Complex:
 
 
 @cache
-def _one_hertz() -> TDL:
+def _one_hertz() -> "TDL":
+    """Sionna's taps at a Doppler shift of 1 Hz: a speed of 1 m/s at a wavelength of 1 m."""
+    from sionna.phy.channel.tr38901 import TDL
+
     return TDL(
-        "A30", carrier_frequency=speed_of_light, min_speed=1.0, precision="single", device="cpu"
+        "A30", carrier_frequency=float(LIGHT_M_S), min_speed=1.0, precision="single", device="cpu"
     )

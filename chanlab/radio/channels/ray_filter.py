@@ -14,15 +14,19 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from chanlab.radio.arrays import Complex, Conditions, Index, Real
+from chanlab.radio.channels.base import LimitFilter
 from chanlab.radio.correlation import steering
 from chanlab.radio.layout import PilotLayout
 
 
-class RayFilter:
-    """For one trajectory. Each slot is estimated from its own pilots and all earlier ones.
+class RayFilter(LimitFilter):
+    """The filter of one trajectory.
 
-    `noise_level`, [subcarrier], is each subcarrier's noise variance over the `noise_var` that
-    `estimate` is given.
+    Args:
+        layout: The band and the pilots.
+        slots: How many consecutive slots the trajectory has.
+        rays: Of the type `paths.RAY`, [ray]. Those of no power are padding.
+        noise_level: Each subcarrier's noise variance over the thermal one, [subcarrier].
     """
 
     def __init__(
@@ -43,19 +47,22 @@ class RayFilter:
         self._members = np.eye(len(delays_ns), dtype=np.complex128)[self._delay_of]
         self._frequency = steering(delays_ns * 1e-9, layout.frequencies_hz)  # [delay, subcarrier]
         patterns = layout.pilot_index.reshape(polarisations, len(column), -1)
-        self._grams = [
-            self._space_gram(each) for each in patterns[: 1 if layout.shares_pilots else 2]
-        ]
+        if layout.shares_pilots:  # one Gram matrix then serves both polarisations
+            patterns = patterns[:1]
+        self._grams = [self._space_gram(pattern) for pattern in patterns]
 
     def estimate(self, pilots: Complex, noise_var: float) -> Complex:
         """An observation without its batch axis to [slot, antenna, symbol, subcarrier]."""
-        layout, channel = self._layout, []
-        seen = self._time[:, list(layout.pilot_symbols)]
-        for slot, matched in enumerate(self._match(pilots, seen).cumsum(axis=0)):
-            so_far = seen[: slot + 1].reshape(-1, seen.shape[-1])
+        layout = self._layout
+        channel = []
+        at_pilot_symbols = self._time[:, list(layout.pilot_symbols)]
+        for slot, matched in enumerate(self._match(pilots, at_pilot_symbols).cumsum(axis=0)):
+            so_far = at_pilot_symbols[: slot + 1].reshape(-1, at_pilot_symbols.shape[-1])
             time_gram = so_far.conj().T @ so_far
             parts = zip(self._grams, np.split(matched, len(self._grams)), strict=True)
-            amplitudes = np.concatenate([_solve(g * time_gram, noise_var, b) for g, b in parts])
+            amplitudes = np.concatenate(
+                [_solve(gram * time_gram, noise_var, part) for gram, part in parts]
+            )
             gains = amplitudes[:, None, None] * self._array[:, None] * self._time[slot]
             taps = gains.reshape(-1, gains.shape[-1]) @ self._members
             channel.append((taps @ self._frequency).reshape(layout.antennas, layout.symbols, -1))
@@ -66,7 +73,8 @@ class RayFilter:
         patterns, pattern_of = np.unique(pilots, axis=0, return_inverse=True)
         gram = np.zeros((len(self._delay_of),) * 2, dtype=np.complex128)
         for index, pattern in enumerate(patterns):
-            array, frequency = self._array[pattern_of == index], self._frequency[:, pattern]
+            array = self._array[pattern_of == index]
+            frequency = self._frequency[:, pattern]
             by_delay = (frequency.conj() / self._noise_level[pattern]) @ frequency.T
             gram += (array.conj().T @ array) * by_delay[np.ix_(self._delay_of, self._delay_of)]
         return gram
