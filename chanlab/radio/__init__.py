@@ -7,7 +7,7 @@ The names in `__all__` and in `radio.dmrs` are public. The modules, by subject:
     channel models    channels/, profiles, correlation
     observing         layout, allocation, observation, channel_set, distortion, awgn
     NR DM-RS          dmrs, dmrs_settings, dmrs_tables, gold, numerology
-    shared filters    factored, scattered, noise
+    shared filters    factored, scattered, noise, interpolation
     scoring           measures, coverage
     without truth     captures, capture_noise, capture_labels, blind
     OTFS and its kin  block/

@@ -9,6 +9,7 @@ import numpy as np
 
 from chanlab.radio.arrays import Complex, Index, Mask, Real
 from chanlab.radio.capture_noise import strongest_delay
+from chanlab.radio.interpolation import neighbours
 from chanlab.radio.layout import PilotLayout
 
 
@@ -53,8 +54,6 @@ def _phase_per_symbol(values: Complex, labelled: Mask) -> Real:
 
 def _interpolate(known: Complex, positions: Index, length: int) -> Complex:
     """Linearly along the last axis. Beyond the outermost positions, their value is held."""
-    place = np.interp(np.arange(length), positions, np.arange(len(positions)))
-    left = place.astype(int)
-    right = np.minimum(left + 1, len(positions) - 1)
-    weight = (place - left).astype(np.float32)
+    left, right, right_weight = neighbours(np.arange(length), positions)
+    weight = right_weight.astype(np.float32)
     return known[..., left] * (1 - weight) + known[..., right] * weight

@@ -12,6 +12,7 @@ from typing_extensions import TypeVar
 from chanlab.errors import InputError, TooLargeError
 from chanlab.radio.arrays import Complex, Conditions, Index, Mask, Real, energy
 from chanlab.radio.awgn import add_noise
+from chanlab.radio.interpolation import between, neighbours
 
 SUBCARRIERS_PER_RB = 12
 MAX_RB = 275  # TS 38.211, Table 4.4.2-1
@@ -162,10 +163,7 @@ class PilotLayout(Layout):
         """Replace whatever the gaps hold by linear interpolation within their own symbol."""
         if not self.scattered:
             return values
-        left, right, weight = self._neighbours
-        below = np.take_along_axis(values, left[None, None], axis=-1)
-        above = np.take_along_axis(values, right[None, None], axis=-1)
-        return below + weight * (above - below)
+        return np.ascontiguousarray(between(values, *self.gap_neighbours))
 
     def _sent(self, antenna: int, place: int) -> Index:
         """The subcarriers that really hold this antenna's pilots in one of the pilot symbols."""
@@ -174,7 +172,7 @@ class PilotLayout(Layout):
         return np.array(self.scattered[antenna % len(self.scattered)][place])
 
     @cached_property
-    def _neighbours(self) -> tuple[Index, Index, Real]:
+    def gap_neighbours(self) -> tuple[Index, Index, Real]:
         """The real pilots on either side of each place, and the weight of the upper one."""
         shape = (self.antennas, len(self.pilot_symbols), self.pilot_index.shape[1])
         left = np.empty(shape, int)
@@ -183,11 +181,11 @@ class PilotLayout(Layout):
         for antenna, place in np.ndindex(shape[:2]):
             every = self.pilot_index[antenna]
             sent = self._sent(antenna, place)
-            between = np.interp(every, sent, np.arange(len(sent)))
+            below, above, upper_weight = neighbours(every, sent)
             columns = np.searchsorted(every, sent)
-            left[antenna, place] = columns[np.floor(between).astype(int)]
-            right[antenna, place] = columns[np.ceil(between).astype(int)]
-            weight[antenna, place] = between % 1
+            left[antenna, place] = columns[below]
+            right[antenna, place] = columns[above]
+            weight[antenna, place] = upper_weight
         return left, right, weight
 
     def channel_shape(self, observation_shape: tuple[int, ...]) -> tuple[int, ...]:

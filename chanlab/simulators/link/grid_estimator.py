@@ -8,6 +8,7 @@ from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 from chanlab.errors import InputError
 from chanlab.radio.arrays import Complex, Index, Real, expand
+from chanlab.radio.interpolation import interpolation_matrix
 from chanlab.radio.layout import SUBCARRIERS_PER_RB, PilotLayout
 from chanlab.radio.observation import Observation
 from chanlab.simulators.link.search import Estimator
@@ -137,7 +138,7 @@ class GridEstimator:
         channel, error_var = (np.concatenate(each, axis=2) for each in zip(*parts, strict=True))
         times = np.arange(self._shape[2])
         centres = [symbols[run].mean() for run in runs]
-        weights = np.array([np.interp(times, centres, unit) for unit in np.eye(len(runs))], "f4").T
+        weights = interpolation_matrix(times, centres)
         return weights @ channel, weights**2 @ error_var
 
     def _run(self, values: Complex, noise_var: Real, layout: PilotLayout) -> tuple[Complex, Real]:
