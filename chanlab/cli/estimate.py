@@ -67,11 +67,11 @@ def estimate(
     model = Wanted(family, version).choose(registry.swept_models(scenario_name(scenario)))
     estimator = registry.load(model)
     origin = {} if estimator.scenario.simulated else _import_of(model.scenario, model.dataset)
-    observation, doubts = estimate_file.read_observation(
+    observation, file_warnings = estimate_file.read_observation(
         file, var, request, estimator.scenario, origin, axes
     )
     result = run_estimator(estimator, observation, slots == "last")
-    warnings = [*doubts, *result.warnings]
+    warnings = [*file_warnings, *result.warnings]
     estimate_file.write_estimate(out, result)
     shape = result.channel.shape
     for warning in warnings:

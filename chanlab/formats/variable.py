@@ -59,7 +59,7 @@ class Variable:
 
     @classmethod
     def refused(cls, name: str, problem: str) -> Self:
-        """A variable that is listed but cannot be used. In a message, `problem` follows its name."""
+        """A variable that is listed but cannot be used. `problem` says why, after its name."""
 
         def load() -> Parts:
             raise InputError(f"{name} {problem}")

@@ -45,8 +45,16 @@ def capture_dataset(
     Its `competes_in` is that scenario. A dataset has one layout, so the others are left out.
 
     Args:
+        workspace: Holds the captured requests, and gets the dataset.
+        scenario: The name of the scenario whose champion served them.
+        name: Of the dataset.
         last_seconds: Take only the requests of this time before now.
         layout_rank: Which layout to take: 0 has the most trajectories, 1 the next most.
+        on_progress: Is told what is being done, and the share that is done.
+
+    Raises:
+        NotFoundError: If no request of that scenario and time was captured.
+        InputError: If `name` already means other data, or there is no such layout.
     """
     served = check_name(scenario)
     name = check_name(name)
@@ -109,6 +117,7 @@ def _recent(
 
 
 def _of_one_layout(records: list[Record], rank: int) -> tuple[list[Record], list[str]]:
+    """The records of the layout with this rank, and a warning that names the others."""
     by_layout = defaultdict(list)
     for record in records:
         by_layout[record.layout].append(record)
@@ -149,7 +158,11 @@ def _of_one_length(records: list[Record], warnings: list[str]) -> tuple[list[Rec
 def _scenario(
     name: str, layout: PilotLayout, slots: int, count: int, served: list[DatasetVersion]
 ) -> Scenario:
-    """The scenario with this layout. The served one's pilots go on to other RB counts."""
+    """The scenario that has this layout.
+
+    It takes the served scenario's `pilots` section if that gives these pilots, because a periodic
+    pattern also serves other RB counts.
+    """
     edges = layout.precoder_edges
     fields: dict[str, Any] = {
         "name": name,
@@ -175,10 +188,8 @@ def _scenario(
             scenario = parse_scenario(fields | {"pilots": pilots})
             assert isinstance(scenario, Scenario)
             found = scenario.layout()
-            if (
-                np.array_equal(found.pilot_mask, layout.pilot_mask)
-                and found.precoder_edges == edges
-            ):
+            same_pilots = np.array_equal(found.pilot_mask, layout.pilot_mask)
+            if same_pilots and found.precoder_edges == edges:
                 return scenario
     raise InputError(
         f"the requests have {describe_layout(layout)}, which begin within a precoder group, and "
@@ -187,6 +198,7 @@ def _scenario(
 
 
 def _trajectories(records: list[Record], slots: int) -> Iterator[tuple[Complex, float]]:
+    """The last `slots` of each captured trajectory, and its noise variance or NaN."""
     for record in records:
         values, noise_var = record.read()
         yield from zip(values[:, -slots:], noise_var.tolist(), strict=True)
@@ -205,6 +217,7 @@ def _shards(
 
 
 def _count(records: list[Record]) -> int:
+    """How many trajectories the requests hold."""
     return sum(record.shape[0] for record in records)
 
 

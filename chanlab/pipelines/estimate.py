@@ -25,7 +25,17 @@ _LONGEST_WARNING = 300  # characters
 
 @dataclass(frozen=True)
 class Received:
-    """LS estimates at the pilots; or, with `dmrs`, the whole received grid."""
+    """What a request or a file holds.
+
+    Attributes:
+        values: LS estimates, [batch, slot, antenna, pilot_symbol, pilot_subcarrier]. With `dmrs`,
+            the received grid, [batch, slot, antenna, symbol, subcarrier].
+        noise_var: The variance of one value; None if the model is to estimate it.
+        scs_khz: The subcarrier spacing, which is needed if the scenario has several.
+        dmrs: The settings of the DM-RS in the grid.
+        pilot_symbols: Where the LS estimates lie, if not as in the scenario.
+        prg_size: How many RB share a precoder, if not as in the scenario.
+    """
 
     values: Complex
     noise_var: float | None = None
@@ -35,7 +45,11 @@ class Received:
     prg_size: int | None = None
 
     def observation(self, scenario: AnyScenario) -> Observation[Any]:
-        """Whatever the request does not say is as in the scenario."""
+        """The values with their layout. Whatever the request does not say is as in the scenario.
+
+        Raises:
+            InputError: If the values fit no such layout, or are not finite.
+        """
         if self.dmrs is None:
             values = self._pilots(scenario)
             layout = layout_of_values(
@@ -72,12 +86,15 @@ class Received:
             return self.values
         layout = scenario.layout()
         is_whole = self.values.ndim == 5 and self.values.shape[-1] == layout.subcarriers
-        if not (is_whole and layout.shares_pilots) or self.values.shape[3] == layout.symbols > 1:
+        if not (is_whole and layout.shares_pilots):
             return self.values
+        if layout.symbols > 1 and self.values.shape[3] == layout.symbols:
+            return self.values  # a whole grid, for which `layout_for` has advice
         return self.values[..., layout.pilot_index[0]]
 
 
 def parse_dmrs(text: str | None) -> DmrsSettings | None:
+    """DM-RS settings from their JSON. Raises InputError, which names the wrong key."""
     try:
         return None if text is None else DmrsSettings.model_validate_json(text)
     except ValidationError as error:
@@ -87,16 +104,27 @@ def parse_dmrs(text: str | None) -> DmrsSettings | None:
 def run_estimator(
     estimator: AnyEstimator, observation: Observation[Any], last_slot: bool = False
 ) -> Estimate:
+    """The estimate, checked to be finite and with warnings that are safe to print.
+
+    With `last_slot`, earlier slots serve as history only and are left out of the result.
+
+    Raises:
+        InputError: If the model cannot take the layout, or the estimate overflows.
+    """
     layout = observation.layout
     check_taken(estimator.name, estimator.unsupported_layout(layout), layout, estimator.scenario)
     with np.errstate(all="ignore"):
         estimate = estimator.estimate(observation)
-    parts = (estimate.channel, estimate.error_var, estimate.noise_var)
-    if not all(np.isfinite(part).all() for part in parts):
+    channel = estimate.channel
+    error_var = estimate.error_var
+    noise_var = estimate.noise_var
+    if not all(np.isfinite(part).all() for part in (channel, error_var, noise_var)):
         raise InputError("the estimate overflows complex64: the values span too wide a range")
     if last_slot and "slot" in layout.channel_axes:
-        parts = (parts[0][:, -1:], parts[1][:, -1:], parts[2][:, -1:])
-    return Estimate(*parts, _plain(estimate.warnings))
+        channel = channel[:, -1:]
+        error_var = error_var[:, -1:]
+        noise_var = noise_var[:, -1:]
+    return Estimate(channel, error_var, noise_var, _plain(estimate.warnings))
 
 
 def warm_up(estimator: AnyEstimator) -> None:

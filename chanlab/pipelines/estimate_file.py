@@ -29,6 +29,7 @@ _CONVERSIONS = ("raw", "imag_first", "fft_order", "subcarriers")
 
 
 def check_target(source: Path, target: Path) -> None:
+    """Raise InputError unless the estimate can be written to `target` without losing `source`."""
     if target.suffix.lower() not in SUFFIXES:
         raise InputError(f"--out {target}: the name must end in {' or '.join(SUFFIXES)}")
     if target.exists() and source.exists() and target.samefile(source):
@@ -46,12 +47,18 @@ def read_observation(
     """A file with the axes of a request, or else one like the file that was imported.
 
     Args:
+        path: The file.
+        variable: Its variable, if it has several.
         request: Adds what else is known of the values.
+        scenario: That of the model.
         origin: Of the model's dataset. It tells how that was imported, if it was.
         axes: The file's axes, named as for an import.
 
     Returns:
         The observation, and warnings.
+
+    Raises:
+        InputError: If the file fits neither reading. The message gives both reasons.
     """
     imported = dict(origin) if origin.get("kind") == "imported" else {}
     if axes is not None:
@@ -80,7 +87,7 @@ def read_observation(
                 refusals.append(f"{name}, {error}")
     if not found:
         raise InputError(f"{path.name} does not fit: {'; and '.join(refusals)}; see --axes")
-    if any(key in imported for key in _CONVERSIONS):
+    if any(key in imported for key in _CONVERSIONS):  # then prefer the reading as imported
         return found[-1], []
     if len(found) == 1 or np.array_equal(found[0].values, found[1].values):
         return found[0], []
@@ -98,6 +105,7 @@ def _as_imported(
     scenario: AnyScenario,
     resources: ExitStack,
 ) -> Observation[Any]:
+    """Read the file with the options of the import, whose `origin` is `imported`."""
     if not isinstance(scenario, Scenario):
         raise InputError(f"--axes is for OFDM, and {scenario.name} has a block waveform")
     variable = variable or _observed_variable(file, imported)
@@ -147,6 +155,7 @@ def _observed_variable(file: DataFile, imported: Mapping[str, Any]) -> str | Non
 
 
 def _pilots_of_grid(grid: Complex, symbols: tuple[int, ...] | None, scenario: Scenario) -> Complex:
+    """LS values on the whole grid, cut down to the scenario's pilots on `symbols`."""
     layout = scenario.layout()
     symbols = symbols or layout.pilot_symbols
     if symbols[-1] >= layout.symbols:

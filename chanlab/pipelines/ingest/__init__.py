@@ -1,4 +1,9 @@
-"""Outside data into the registry: file -> variable -> named axes -> checked shards."""
+"""Outside data into a dataset version: file, variable, named axes, checks, shards.
+
+reading      options, sources, axes; recording (with true channels), noisy_values (without)
+checking     screening, which runs quality, bins, noise_floor, runs and splits
+writing      pipeline, without_truth
+"""
 
 from chanlab.pipelines.ingest.inspection import inspect_file
 from chanlab.pipelines.ingest.options import ImportOptions

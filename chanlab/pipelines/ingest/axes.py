@@ -25,7 +25,13 @@ class Axis(NamedTuple):
 
 
 def name_axes(variable: Variable, text: str) -> tuple[Axis, ...]:
-    """Read `sample,_,symbol=14:subcarrier:complex`. Colons split one axis, slowest part first."""
+    """The variable's axes, from a text such as `sample,_,symbol=14:subcarrier:complex`.
+
+    Commas divide the axes of the file. Colons split one of them, slowest part first.
+
+    Raises:
+        InputError: If a name is unknown or repeated, or the lengths do not fit the variable.
+    """
     if variable.is_text or 0 in variable.shape:
         raise InputError(f"{variable.name} is {'text' if variable.is_text else 'empty'}")
     entries = text.lower().replace(" ", "").split(",")
@@ -34,11 +40,11 @@ def name_axes(variable: Variable, text: str) -> tuple[Axis, ...]:
         entries = [*entries[:last], ":".join(entries[last:])]
     described = f"{variable.name} is {show_shape(variable.shape)}"
     if len(entries) != len(variable.shape):
-        hint = " (it is complex already, so an axis of 2 is not its parts)"
+        if variable.is_complex and 2 in variable.shape:
+            described += " (it is complex already, so an axis of 2 is not its parts)"
         raise InputError(
-            f"{described}{hint if variable.is_complex and 2 in variable.shape else ''}, which has "
-            f"{len(variable.shape)} axes, and {text!r} names {len(entries)}: name each one, with "
-            "'_' for an axis of length 1"
+            f"{described}, which has {len(variable.shape)} axes, and {text!r} names "
+            f"{len(entries)}: name each one, with '_' for an axis of length 1"
         )
     try:
         axes = tuple(
@@ -61,6 +67,7 @@ def name_axes(variable: Variable, text: str) -> tuple[Axis, ...]:
 
 
 def _split(entry: str, size: int) -> list[Axis]:
+    """The parts of one axis of `size`. Within this function, a length of 0 is one not given."""
     names = []
     sizes = []
     for part in entry.split(":"):
@@ -77,8 +84,10 @@ def _split(entry: str, size: int) -> list[Axis]:
     if sizes.count(0) > 1:
         raise InputError(f"give the length of all parts of {entry!r} but one, as in symbol=14")
     known = prod(filter(None, sizes))
-    if size % known if 0 in sizes else size != known:
-        needed = f"a multiple of {known}" if 0 in sizes else known
+    has_free_part = 0 in sizes
+    fits = size % known == 0 if has_free_part else size == known
+    if not fits:
+        needed = f"a multiple of {known}" if has_free_part else known
         raise InputError(f"the axis {entry!r} has length {size}, and must have length {needed}")
     return [Axis(name, part or size // known) for name, part in zip(names, sizes, strict=True)]
 
@@ -95,10 +104,12 @@ class Grids:
     imag_first: bool = False
 
     def size(self, *names: str) -> int:
+        """The product of the lengths of the axes with these names; 1 if there is none."""
         return prod(axis.size for axis in self.axes if axis.name in names)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """[trajectory, slot, antenna, symbol, subcarrier]"""
         samples, slots, antennas, symbols, width = (self.size(*names) for names in _STORED)
         if self.bins is not None:
             width = len(self.bins)
@@ -110,6 +121,7 @@ class Grids:
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """complex64, unless the file's values need more precision."""
         single = np.can_cast(self.variable.dtype, np.complex64)
         return np.dtype(np.complex64 if single else np.complex128)
 

@@ -1,25 +1,30 @@
 """Subcarriers that hold no channel, and subcarriers that are in FFT order."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from chanlab.radio.arrays import Complex, Index, Real, to_db
+from chanlab.radio.arrays import Complex, Index, Mask, Real, to_db
 from chanlab.radio.ranges import show_ranges
 
-Mask = NDArray[np.bool_]
-
+# The level of a subcarrier against those that look like a channel.
 _EMPTY_DB = -28
 _WEAK_DB = -12
-_STRONG_DB = 15  # a subcarrier against the sound ones
+_STRONG_DB = 15
+_ZERO_DB = -150
+_STUCK_SHARE = 0.5  # of the samples, in which a stuck subcarrier repeats more than the others do
 _FEWEST_SAMPLES = 8
-_OVER_NOISE_DB = 8  # a subcarrier this far over the noise would be tied to its neighbours
+_OVER_NOISE_DB = 8  # a subcarrier this far over the noise would be coherent with its neighbours
 _SMOOTH_BAND = 0.4  # the coherence of neighbours from which one without any stands out
 _WIDEST_DC_GAP = 4  # subcarriers
 _JUMP = 10  # a step between neighbours with this many times the usual power
 
 
 class Bins:
-    """Keeps a few numbers of each subcarrier in `bins`, which are among those `used`."""
+    """Gathers each subcarrier's level, its coherence with its neighbours and how often it repeats.
+
+    Args:
+        bins: The subcarriers whose values are shown, ascending.
+        used: True for the band's subcarriers that are not masked, [subcarrier].
+    """
 
     def __init__(self, bins: Index, used: Mask) -> None:
         self._bins = bins
@@ -33,11 +38,15 @@ class Bins:
         self._compared = 0
         self._last = np.zeros((0, len(bins)), np.complex64)
 
-    def add_unsound(self, values: Complex) -> None:
+    def add_invalid(self, values: Complex) -> None:
+        """Take trajectories that are all zero or not finite."""
         self._non_finite += (~np.isfinite(values)).any(axis=(1, 2, 3)).sum(axis=0)
 
     def add(self, values: Complex, unit: Complex, phase: Complex) -> None:
-        """Sound trajectories: as they came, at unit power, and with unit modulus."""
+        """Take valid trajectories: as they came, at unit power, and with unit modulus.
+
+        Each is [trajectory, slot, antenna, symbol, bin].
+        """
         count = len(unit)
         width = unit.shape[-1]
         self._counted += count
@@ -57,37 +66,40 @@ class Bins:
         self._last = rows[-1:]
 
     def never_finite(self, total: int) -> Index:
+        """The subcarriers that hold NaN or infinity in all `total` trajectories."""
         return self._bins[self._non_finite == total]
 
     def suspicious(self, total: int) -> dict[str, Mask]:
-        """By kind of fault, the bins that have it. `total` counts the unsound trajectories too."""
+        """By kind of fault, the bins that have it. `total` counts the invalid trajectories too."""
         found = {"non_finite": self._non_finite > total / 2}
         if self._counted < _FEWEST_SAMPLES:
             return found
         repeats = self._repeats / self._compared
-        stuck = repeats > repeats.min() + 0.5
+        stuck = repeats > repeats.min() + _STUCK_SHARE
         steps = np.pad(self._steps / self._counted, 1)
-        tied = np.maximum(steps[1:], steps[:-1])  # to the better of its two neighbours
-        usual_tie = np.percentile(tied[~stuck], 90, method="lower")
+        coherence = np.maximum(steps[1:], steps[:-1])  # to the better of its two neighbours
+        usual_coherence = np.percentile(coherence[~stuck], 90, method="lower")
 
         # Junk may be strong and plentiful, so only bins that look like a channel set the level.
         level = self._level_db / self._counted
-        sound = ~stuck & (tied >= usual_tie / 2)
-        sound &= level <= np.percentile(level[sound], 75, method="higher") + _STRONG_DB
-        level = level - np.percentile(level[sound], 90, method="lower")
+        normal = ~stuck & (coherence >= usual_coherence / 2)
+        normal &= level <= np.percentile(level[normal], 75, method="higher") + _STRONG_DB
+        level = level - np.percentile(level[normal], 90, method="lower")
 
         strong = (level > _STRONG_DB) & ~stuck
-        empty = _empty(level, tied < usual_tie / 2)
-        noise_db = to_db(max(1 - usual_tie, 0))
-        unrelated = (tied < usual_tie / 3) & (level > noise_db + _OVER_NOISE_DB)
-        found["stuck"] = stuck & (level > -150)  # exact zeros are merely empty
+        empty = _empty(level, coherence < usual_coherence / 2)
+        noise_db = to_db(max(1 - usual_coherence, 0))
+        unrelated = (coherence < usual_coherence / 3) & (level > noise_db + _OVER_NOISE_DB)
+        found["stuck"] = stuck & (level > _ZERO_DB)  # exact zeros are merely empty
         found["strong"] = strong
-        found["unrelated"] = unrelated & (usual_tie > _SMOOTH_BAND) & ~(stuck | strong | empty)
+        found["unrelated"] = (
+            unrelated & (usual_coherence > _SMOOTH_BAND) & ~(stuck | strong | empty)
+        )
         found["empty"] = empty & ~found["stuck"]
         return found
 
     def describe(self, found: dict[str, Mask], warnings: list[str]) -> dict[str, str]:
-        """Each kind's subcarriers as ranges, with the advice that follows from them."""
+        """Each kind's subcarriers as ranges. The advice that follows is added to `warnings`."""
         named = {kind: show_ranges(self._bins[mask].tolist()) for kind, mask in found.items()}
         named = {kind: bins for kind, bins in named.items() if bins}
         idle = ~self._used
@@ -116,8 +128,9 @@ class Bins:
         return bool(np.flatnonzero(self._jumps > limit).tolist() == [middle])
 
 
-def _empty(level_db: Real, untied: Mask) -> Mask:
-    loose = untied & (level_db < _WEAK_DB)
+def _empty(level_db: Real, incoherent: Mask) -> Mask:
+    """True for subcarriers that are far too weak, weak and incoherent, or in a sharp notch."""
+    loose = incoherent & (level_db < _WEAK_DB)
     beside = np.pad(loose, 1, constant_values=True)
     loose &= beside[:-2] | beside[2:]  # alone, it is the bottom of a fade
     # A fade has slopes; a null carrier drops from one subcarrier to the next.

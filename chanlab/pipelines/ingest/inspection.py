@@ -13,15 +13,19 @@ from chanlab.formats.files import DataFile, open_file
 from chanlab.formats.variable import Scratch, Variable
 from chanlab.platform.datasets import Datasets
 from chanlab.platform.workspace import Workspace
+from chanlab.radio.layout import SUBCARRIERS_PER_RB
 
 _CHANNEL_NAME = re.compile(r"(^|[./_])(h|hs|csi|cfr|chan|channels?)($|[_\d*])", re.IGNORECASE)
 _REAL_PART = re.compile(r"real|(?<![a-z])re(?![a-z])", re.IGNORECASE)
+_FFT_SIZES = (64, 128, 256, 512, 1024)
 _COLUMNS_SHOWN = 12
 _FEWEST_IN_A_SERIES = 5  # fewer numbered arrays may as well be antennas or SNRs
 
 
 @dataclass(frozen=True)
 class Listed:
+    """One variable of a file. If it cannot be used, `problem` says why and it has no `dtype`."""
+
     name: str
     shape: tuple[int, ...]
     dtype: str | None
@@ -36,6 +40,11 @@ class Inspection:
 
 
 def inspect_file(workspace: Workspace, path: Path) -> Inspection:
+    """List a file's variables without loading them, and draft the command that imports it.
+
+    Raises:
+        InputError: If the file is missing, damaged or of no known format.
+    """
     with Datasets(workspace).staging() as scratch, ExitStack() as resources:
         file = open_file(path, Scratch(scratch), resources)
     shown = file.listed
@@ -48,6 +57,7 @@ def inspect_file(workspace: Workspace, path: Path) -> Inspection:
 
 
 def _command(file: DataFile) -> str | None:
+    """The draft for the likeliest variable: named like a channel, else complex, else largest."""
     arrays = [v for v in file.listed if not (v.problem or v.is_text) and prod(v.shape) > 1]
     if not arrays:
         return None
@@ -109,6 +119,7 @@ def _parts(chosen: Variable, arrays: list[Variable]) -> str | None:
 def _draft_axes(
     shape: tuple[int, ...], is_complex: bool, matlab: bool, is_stack: bool
 ) -> list[str]:
+    """A name for each axis whose length tells what it is, and `?` for the others."""
     names = ["_" if size == 1 else "?" for size in shape]
     if is_stack and shape[0] >= _FEWEST_IN_A_SERIES:
         names[0] = "sample"
@@ -124,7 +135,11 @@ def _draft_axes(
         name_if_one("complex", [axis for axis in unnamed() if shape[axis] == 2])
     name_if_one("symbol", [axis for axis in unnamed() if shape[axis] == 14])
     # Whole resource blocks, or the length of an FFT.
-    bands = [a for a in unnamed() if shape[a] % 12 == 0 or shape[a] in (64, 128, 256, 512, 1024)]
+    bands = [
+        axis
+        for axis in unnamed()
+        if shape[axis] % SUBCARRIERS_PER_RB == 0 or shape[axis] in _FFT_SIZES
+    ]
     if len(bands) == 2 == len(unnamed()) and not matlab:
         bands = bands[1:]  # Python's habit is to put samples first
     name_if_one("subcarrier", bands)

@@ -13,8 +13,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from chanlab.radio.arrays import Complex, Real, from_db, white_noise
 
 _SHORTEST_BAND = 18  # subcarriers
-_LONGEST_WINDOW = 24
-_MOST_SUBCARRIERS = 512
+_LONGEST_WINDOW = 24  # subcarriers, whose covariance is taken
+_MOST_SUBCARRIERS = 512  # that are looked at
 _NEGLIGIBLE_DB = -35  # of the power
 _SPREAD_MARGIN = 1.5  # over the spread of white noise's own eigenvalues
 _LEAST_ROUGHNESS = 0.25  # of what the noise alone would give
@@ -66,6 +66,7 @@ def _lowest_eigenvalues(rows: Complex) -> tuple[Real, Real]:
 
 
 def _spread(eigenvalues: Real) -> float:
+    """The median ratio of the largest of these eigenvalues to the smallest."""
     return float(np.median(eigenvalues[:, -1] / eigenvalues[:, 0]))
 
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from chanlab.errors import InputError
 from chanlab.pipelines.ingest.axes import Grids
-from chanlab.pipelines.ingest.bins import Mask
 from chanlab.pipelines.ingest.options import scenario_for
 from chanlab.pipelines.ingest.recording import (
     check_fit,
@@ -21,7 +20,7 @@ from chanlab.pipelines.ingest.recording import (
 from chanlab.pipelines.ingest.sources import Sources
 from chanlab.pipelines.ingest.without_truth import NoisyShard
 from chanlab.platform.shards import shard_size
-from chanlab.radio.arrays import Complex, Index, Real, from_db
+from chanlab.radio.arrays import Complex, Index, Mask, Real, from_db
 from chanlab.radio.captures import on_grid
 from chanlab.radio.dmrs import observe_grid
 from chanlab.radio.dmrs_settings import DmrsSettings
@@ -42,20 +41,21 @@ class NoisyValues:
         self._sources = sources
         self._grids = sources.channels
         self._noise_var = given_noise_var(sources)
-        self.scenario, self.measured = self._describe()
+        self.scenario, self.measured = self._scenario_and_measured()
 
     def shards(self) -> Iterator[NoisyShard]:
+        """The LS values on the grid, a shard's worth of trajectories at a time."""
         count = self._grids.shape[0]
         size = shard_size(self.scenario.trajectory_shape)
         noise_var = np.full(count, np.nan) if self._noise_var is None else self._noise_var
         for start in range(0, count, size):
             values = self._grids.read(start, start + size)
-            yield self._ls(start, values, noise_var[start : start + size])
+            yield self._as_ls(start, values, noise_var[start : start + size])
 
-    def _ls(self, start: int, values: Complex, noise_var: Real) -> NoisyShard:
+    def _as_ls(self, start: int, values: Complex, noise_var: Real) -> NoisyShard:
         return NoisyShard(values, noise_var)
 
-    def _describe(self) -> tuple[Scenario, Mask]:
+    def _scenario_and_measured(self) -> tuple[Scenario, Mask]:
         options = self._sources.options
         filled = _ever_filled(self._grids)
         used = ~np.isin(np.arange(filled.shape[-1]), options.unused)
@@ -76,10 +76,13 @@ class NoisyValues:
         return scenario, filled | pilots
 
 
-class _OverSent(NoisyValues):
-    """Received over sent. Data as strong as the pilots gives LS values with the same noise."""
+class _FromSent(NoisyValues):
+    """Received grids divided by sent ones.
 
-    def _describe(self) -> tuple[Scenario, Mask]:
+    Known data that is as strong as the pilots gives LS values with the same noise, so it is kept.
+    """
+
+    def _scenario_and_measured(self) -> tuple[Scenario, Mask]:
         sources = self._sources
         options = self._sources.options
         self._sent = sources.grids(options.sent or "", may_be_real=True)
@@ -89,6 +92,7 @@ class _OverSent(NoisyValues):
         return scenario, self._layout.pilot_mask | self._like_pilots()
 
     def _like_pilots(self) -> Mask:
+        """True where every sent value is as strong as the pilots of its slot."""
         pilots = self._layout.pilot_mask
         alike = np.ones_like(pilots)
         for sent in _in_pieces(self._sent):
@@ -97,17 +101,20 @@ class _OverSent(NoisyValues):
             alike &= (np.abs(modulus - usual) <= _SAME_MODULUS * usual).all(axis=(0, 1))
         return alike
 
-    def _ls(self, start: int, values: Complex, noise_var: Real) -> NoisyShard:
+    def _as_ls(self, start: int, values: Complex, noise_var: Real) -> NoisyShard:
         sent_pilots(self._sent, start, values.shape, self._layout)  # refuses pilots of zero
         first = start if self._sent.shape[0] > 1 else 0
         with np.errstate(all="ignore"):  # what is not finite is reported with the other faults
             return NoisyShard(values / self._sent.read(first, first + len(values)), noise_var)
 
 
-class _OverDmrs(NoisyValues):
-    """As `/estimate` reads a received grid, so a given noise variance is that of one element."""
+class _FromDmrs(NoisyValues):
+    """Received grids with DM-RS, read as `/estimate` reads them.
 
-    def _describe(self) -> tuple[Scenario, Mask]:
+    A noise variance that is given is therefore that of one received resource element.
+    """
+
+    def _scenario_and_measured(self) -> tuple[Scenario, Mask]:
         options = self._sources.options
         assert options.dmrs
         self._dmrs: DmrsSettings = options.dmrs
@@ -132,7 +139,7 @@ class _OverDmrs(NoisyValues):
             raise InputError(f"--slot-numbers {given} must hold whole numbers, from 0 on")
         return numbers.astype(np.int64) % in_a_frame
 
-    def _ls(self, start: int, values: Complex, noise_var: Real) -> NoisyShard:
+    def _as_ls(self, start: int, values: Complex, noise_var: Real) -> NoisyShard:
         finite = np.isfinite(values[..., self._plain.layout().used]).all(axis=(1, 2, 3, 4))
         values = np.nan_to_num(values, posinf=0, neginf=0)
         numbers = self._slot_numbers[start : start + len(values)]
@@ -150,9 +157,10 @@ class _OverDmrs(NoisyValues):
 
 
 def noisy_values(sources: Sources) -> NoisyValues:
+    """The reader that the options call for."""
     if sources.options.dmrs:
-        return _OverDmrs(sources)
-    return _OverSent(sources) if sources.options.sent else NoisyValues(sources)
+        return _FromDmrs(sources)
+    return _FromSent(sources) if sources.options.sent else NoisyValues(sources)
 
 
 def _ever_filled(grids: Grids) -> Mask:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from chanlab.errors import InputError
 from chanlab.formats.raw import check_raw_type
 from chanlab.formats.variable import show_shape
 from chanlab.pipelines.ingest.axes import ARRAY_AXES, Grids
+from chanlab.radio.arrays import Mask
 from chanlab.radio.dmrs_settings import DmrsSettings
 from chanlab.radio.grid_spec import Pilots, check_prefix, check_spacing
 from chanlab.radio.impairments import Impairments
@@ -24,7 +24,13 @@ DEFAULT_SNR_DB = (0.0, 5.0, 10.0, 15.0, 20.0)
 
 @dataclass(frozen=True, kw_only=True)
 class ImportOptions:
-    """Each field is the option of `chanlab data import` with the same name."""
+    """Each field is the option of `chanlab data import` with the same name.
+
+    docs/importing.md and docs/captures.md describe them.
+
+    Raises:
+        InputError: If a value is out of its range, or two options contradict each other.
+    """
 
     name: str
     axes: str
@@ -65,36 +71,45 @@ class ImportOptions:
             self.impairments.check_fits((self.spacing_khz,))
         if self.raw is not None:
             check_raw_type(self.raw)
+        self._check_together()
+
+    def _check_together(self) -> None:
+        if not self.dmrs and bool(self.received) != bool(self.sent):
+            raise InputError("--received and --sent go together, unless --dmrs says what was sent")
+        if self.dmrs and (self.sent or self.ls or self.pilot_mask or self.has_pattern):
+            raise InputError(
+                "--dmrs says where the pilots are and what was sent: leave out --sent, --ls and "
+                "the --pilot options"
+            )
+        if self.dmrs and self.var:
+            raise InputError(
+                "--dmrs is for grids without true channels: name them with --received, and no --var"
+            )
+        if self.slot_numbers and not self.dmrs:
+            raise InputError("--slot-numbers needs --dmrs")
+        if self.noisy and self.var and self.is_recorded:
+            raise InputError(
+                "with --noisy there are no true channels: leave out --var beside --ls or --received"
+            )
         first = min(self.subcarriers, default=0)
-        mistakes = {
-            "--received and --sent go together, unless --dmrs says what was sent": (
-                not self.dmrs and bool(self.received) != bool(self.sent)
-            ),
-            "--dmrs says where the pilots are and what was sent: leave out --sent, --ls and the "
-            "--pilot options": (
-                self.dmrs and (self.sent or self.ls or self.pilot_mask or self.has_pattern)
-            ),
-            "--dmrs is for grids without true channels: name them with --received, and no --var": (
-                self.dmrs and self.var
-            ),
-            "--slot-numbers needs --dmrs": self.slot_numbers and not self.dmrs,
-            "with --noisy there are no true channels: leave out --var beside --ls or --received": (
-                self.noisy and self.var and self.is_recorded
-            ),
-            "--subcarriers takes one range, as in 100-711; --unused masks those within it": (
-                self.subcarriers != tuple(range(first, first + len(self.subcarriers)))
-            ),
-            "give --ls, or --received with --sent, but not both": self.ls and self.received,
-            "--noise-var needs --noisy, --ls or --received": self.noise_var and not self.has_noise,
-            "a recording has its own SNR: leave out --snr-db": self.snr_db and self.has_noise,
-            "--pilot-mask replaces the other --pilot options": self.pilot_mask and self.has_pattern,
-            "give --group or --group-size, but not both": self.group and self.group_size,
-            "--slots must be at least 1": self.slots < 1,
-            "--group-size must be at least 1": self.group_size is not None and self.group_size < 1,
-        }
-        for message, made in mistakes.items():
-            if made:
-                raise InputError(message)
+        if self.subcarriers != tuple(range(first, first + len(self.subcarriers))):
+            raise InputError(
+                "--subcarriers takes one range, as in 100-711; --unused masks those within it"
+            )
+        if self.ls and self.received:
+            raise InputError("give --ls, or --received with --sent, but not both")
+        if self.noise_var and not self.has_noise:
+            raise InputError("--noise-var needs --noisy, --ls or --received")
+        if self.snr_db and self.has_noise:
+            raise InputError("a recording has its own SNR: leave out --snr-db")
+        if self.pilot_mask and self.has_pattern:
+            raise InputError("--pilot-mask replaces the other --pilot options")
+        if self.group and self.group_size:
+            raise InputError("give --group or --group-size, but not both")
+        if self.slots < 1:
+            raise InputError("--slots must be at least 1")
+        if self.group_size is not None and self.group_size < 1:
+            raise InputError("--group-size must be at least 1")
 
     @property
     def spacing_khz(self) -> float:
@@ -102,26 +117,41 @@ class ImportOptions:
 
     @property
     def is_recorded(self) -> bool:
+        """Whether a variable with a receiver's observations is named."""
         return bool(self.ls or self.received)
 
     @property
     def has_noise(self) -> bool:
+        """Whether the file brings its own noise, so that none is added."""
         return bool(self.is_recorded or self.noisy or self.dmrs)
 
     @property
     def has_pattern(self) -> bool:
+        """Whether any of --pilot-symbols, --pilot-period and --pilot-offsets is given."""
         return bool(self.pilot_symbols or self.pilot_offsets or self.pilot_period is not None)
 
 
 def scenario_for(
     channels: Grids,
     options: ImportOptions,
-    mask: NDArray[np.bool_] | None = None,
+    mask: Mask | None = None,
     *,
     has_truth: bool = True,
     ports: int = 1,
 ) -> Scenario:
-    """`mask` marks the pilots. Each of the `ports` has a channel to each of the file's antennas."""
+    """The scenario that describes a file's data.
+
+    Args:
+        channels: The data, whose shape gives the grid and the antennas.
+        options: Give the rest.
+        mask: True at the pilots, [antenna or 1, symbol, subcarrier]. With None, the --pilot
+            options or their defaults place them.
+        has_truth: False if the values are noisy LS estimates.
+        ports: How many DM-RS ports were sent. Each has a channel to each of the file's antennas.
+
+    Raises:
+        InputError: If no scenario has this shape and these options.
+    """
     given = options.impairments
     if given and not has_truth and given != Impairments(prg_size=given.prg_size):
         raise InputError("a capture has its own impairments: of --impairments, give only prg_size")
@@ -183,10 +213,15 @@ def _regular_pilots(symbols: int, options: ImportOptions) -> dict[str, Any]:
     return {"symbols": options.pilot_symbols or fitting, "period": period, "offsets": offsets}
 
 
-def masked_pilots(mask: NDArray[np.bool_]) -> dict[str, Any]:
-    """A period where the mask has one, since models then serve other RB counts too."""
+def masked_pilots(mask: Mask) -> dict[str, Any]:
+    """The `pilots` section for a mask [antenna or 1, symbol, subcarrier].
+
+    It uses a period where the mask has one, since models then serve other RB counts too.
+    """
     symbols = np.flatnonzero(mask.any(axis=(0, 2))).tolist()
-    rows = (mask[:1] if (mask == mask[0]).all() else mask)[:, symbols]
+    if (mask == mask[0]).all():  # one entry then stands for all antennas
+        mask = mask[:1]
+    rows = mask[:, symbols]
     first = rows[0, 0]
     if (rows == first).all():
         for period in range(1, len(first) // 2 + 1):

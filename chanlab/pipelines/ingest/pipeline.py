@@ -20,14 +20,14 @@ from chanlab.pipelines.ingest.without_truth import NoisyShard, write_without_tru
 from chanlab.platform import shards
 from chanlab.platform.datasets import Datasets, DatasetVersion
 from chanlab.platform.workspace import Workspace
+from chanlab.radio.dmrs_settings import SYMBOLS_PER_SLOT
 from chanlab.radio.ranges import show_ranges
 from chanlab.radio.scenario import Scenario
 from chanlab.radio.scenario_file import preset_names
 from chanlab.radio.spec import Section
 
 OnProgress = Callable[[str, float], None]
-_SLOT_SYMBOLS = 14
-_SCRAMBLED_SNR_DB = -7
+_SCRAMBLED_SNR_DB = -7  # pilots below this were probably descrambled with the wrong sequence
 
 
 def import_dataset(
@@ -36,7 +36,21 @@ def import_dataset(
     options: ImportOptions,
     on_progress: OnProgress = lambda doing, done: None,
 ) -> DatasetVersion:
-    """Register the channels in a file or folder, with a scenario of the same name."""
+    """Register the channels in a file or folder, with a scenario of the same name.
+
+    Args:
+        workspace: Gets the dataset.
+        path: The file, or a folder with one file for each sample.
+        options: The variable, its axes, and what else is known of the signal.
+        on_progress: Is told what is being done, and the share that is done.
+
+    Returns:
+        The version. Its `quality` has what the checks found, and the warnings.
+
+    Raises:
+        InputError: If the file cannot be read, does not fit the options, or has no usable sample.
+            Nothing is registered then.
+    """
     datasets = Datasets(workspace)
     with datasets.staging() as folder:
         with datasets.staging() as scratch, ExitStack() as resources:
@@ -120,17 +134,18 @@ def _write_noisy(
 
 
 def _reserve(sources: Sources, values: int) -> None:
-    """Room for them once as shards and once in the cache."""
+    """Check that the disk has room for so many values, once as shards and once in DVC's cache."""
     sources.file.scratch.reserve(2 * values * sources.channels.dtype.itemsize)
 
 
 def _assumptions(sources: Sources, scenario: Scenario) -> list[str]:
+    """Warnings about what was assumed in reading the file."""
     notes = list(dict.fromkeys(sources.notes))
     grid = scenario.grid
     layout = scenario.layout()
     if sources.options.scs_khz is None:
         notes.append(f"the subcarrier spacing is taken as {DEFAULT_SCS_KHZ:g} kHz: see --scs-khz")
-    if grid.subcarriers == _SLOT_SYMBOLS < grid.symbols:
+    if grid.subcarriers == SYMBOLS_PER_SLOT < grid.symbols:
         notes.append(f"{grid.symbols} symbols of 14 subcarriers: are those two axes swapped?")
     if scenario.name in preset_names():
         notes.append(f"in this workspace, {scenario.name} now means this data and not the preset")
@@ -156,6 +171,7 @@ def _origin(sources: Sources) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    """An option's value as the command line would give it."""
     if isinstance(value, Section):
         return value.model_dump_json(exclude_defaults=True)  # JSON is inline YAML too
     if not isinstance(value, tuple):

@@ -1,14 +1,15 @@
 """What is wrong with a dataset, found in one pass and whatever its scale."""
 
 from dataclasses import dataclass
+from math import ceil
 from typing import Any
 
 import numpy as np
 
 from chanlab.errors import InputError
-from chanlab.pipelines.ingest.bins import Bins, Mask
+from chanlab.pipelines.ingest.bins import Bins
 from chanlab.pipelines.ingest.noise_floor import noise_share
-from chanlab.radio.arrays import Complex, Index, Real, energy, expand, to_db
+from chanlab.radio.arrays import Complex, Index, Mask, Real, energy, expand, to_db
 from chanlab.radio.ranges import show_ranges
 
 FORMAT = 1
@@ -23,6 +24,9 @@ _MOST_NOISE = 0.9  # of the power; past it, the values are white noise and have 
 # The coherence of neighbouring subcarriers: about 0.25 for 12 unrelated ones, near 1 in a channel.
 _ROUGH = 0.35
 _FEWEST_BINS_FOR_AXES = 12
+# A sample has structure above the coherence that chance gives, kept within these bounds.
+_LEAST_STRUCTURE = 0.2
+_SURE_STRUCTURE = 0.7
 _SHOWN_RANGES = 20
 _REASONS = {
     "non_finite": "hold NaN or infinity",
@@ -34,6 +38,8 @@ _REASONS = {
 
 @dataclass(frozen=True)
 class Findings:
+    """What a `Survey` found. `summary` is stored with the dataset."""
+
     usable: Mask  # [trajectory]
     summary: dict[str, Any]
     warnings: list[str]
@@ -42,9 +48,12 @@ class Findings:
 
 
 class Survey:
-    """Shown `count` trajectories in order, it keeps a few numbers of each, and of each subcarrier.
+    """Gathers a few numbers of each trajectory and of each subcarrier, and then judges them.
 
-    It looks at the subcarriers `bins`, which are among those `used`.
+    Args:
+        bins: The subcarriers whose values are shown, ascending.
+        used: True for the band's subcarriers that are not masked, [subcarrier].
+        count: How many trajectories will be shown, in order.
     """
 
     def __init__(self, bins: Index, used: Mask, count: int) -> None:
@@ -53,49 +62,60 @@ class Survey:
         self._power: list[Real] = []
         self._coherence: list[Real] = []
         self._across_band: list[Real] = []
-        self._chance = 1.0
+        self._chance = 1.0  # the coherence that white noise may reach
         self._mean = 0j  # summed over trajectories, each at unit power
         self._counted = 0
-        self._stride = -(-count // _KEPT_SAMPLES)
+        self._stride = ceil(count / _KEPT_SAMPLES)
         self._kept: list[Complex] = []
 
     def add(self, values: Complex) -> tuple[Complex, Real]:
-        """From the values on `bins`: those at unit power (or else zeros), and the power."""
+        """Take the next trajectories, [trajectory, slot, antenna, symbol, bin].
+
+        Returns:
+            The values at unit power, with zeros for a trajectory that is not finite. Then each
+            one's mean power, [trajectory].
+        """
         with np.errstate(all="ignore"):
             power = energy(values, 1) / values[0].size
             unit = (values / expand(np.sqrt(power), values.ndim)).astype(np.complex64)
-        sound = np.isfinite(power) & (power > 0)
-        unit[~sound] = 0
-        self._by_bin.add_unsound(values[~sound])
+        valid = np.isfinite(power) & (power > 0)
+        unit[~valid] = 0
+        self._by_bin.add_invalid(values[~valid])
         # Phases alone, so that a few strong bins cannot speak for the rest.
         phase = unit / np.maximum(np.abs(unit), np.float32(1e-30))
         self._power.append(power)
         self._coherence.append(self._between_neighbours(phase))
         steps = np.vecdot(phase[..., :-1], phase[..., 1:]).reshape(len(phase), -1)
         self._across_band.append(np.abs(steps).mean(axis=1) / max(len(self._bins) - 1, 1))
-        if sound.any():
-            self._add_sound(values[sound], unit[sound], phase[sound])
+        if valid.any():
+            self._add_valid(values[valid], unit[valid], phase[valid])
         return unit, power
 
     def findings(
         self, observed: Mask | None = None, lost: Mask | None = None, noisy: bool = False
     ) -> Findings:
-        """Of a recording: whose pilots are finite, and whose hold nothing of the channel.
+        """Judge all that was shown.
 
-        `noisy` values are known to be so.
+        Args:
+            observed: For a recording, whose pilots are finite, [trajectory].
+            lost: For a recording, whose pilots hold nothing of the channel, [trajectory].
+            noisy: Whether the values are known to be noisy, so that this is no fault.
+
+        Raises:
+            InputError: If no trajectory is usable.
         """
         power = np.concatenate(self._power)
         finite = np.isfinite(power) if observed is None else np.isfinite(power) & observed
-        sound = finite & (power > 0)
-        if not sound.any():
+        valid = finite & (power > 0)
+        if not valid.any():
             raise InputError(self._nothing_usable(len(power), int((~finite).sum())))
         warnings: list[str] = []
         left_out = {
             "non_finite": ~finite,
-            "all_zero": finite & ~sound,
-            "noise_only": self._noise_only(power, sound, warnings),
+            "all_zero": finite & ~valid,
+            "noise_only": self._noise_only(power, valid, warnings),
         }
-        usable = sound & ~left_out["noise_only"]
+        usable = valid & ~left_out["noise_only"]
         if lost is not None:
             left_out["not_received"] = usable & lost
             usable = usable & ~lost
@@ -138,16 +158,16 @@ class Survey:
             self._chance = min(self._chance, (2 * _CHANCE / phase[0].size) ** 0.5)
         return best
 
-    def _add_sound(self, values: Complex, unit: Complex, phase: Complex) -> None:
+    def _add_valid(self, values: Complex, unit: Complex, phase: Complex) -> None:
         self._by_bin.add(values, unit, phase)
         chosen = unit[-self._counted % self._stride :: self._stride]
         self._kept.append(chosen[:, 0, :_KEPT_ANTENNAS, :_KEPT_SYMBOLS].copy())
         self._counted += len(unit)
         self._mean += complex(unit.reshape(len(unit), -1).mean(axis=1).sum())
 
-    def _noise_share(self, sound_bins: Mask) -> float:
+    def _noise_share(self, channel_bins: Mask) -> float:
         """On the longest stretch of evenly spaced subcarriers that all hold a channel."""
-        places = np.flatnonzero(sound_bins)
+        places = np.flatnonzero(channel_bins)
         if len(places) < 2:
             return 0.0
         steps = np.diff(self._bins[places])
@@ -155,22 +175,23 @@ class Survey:
         share = noise_share(np.concatenate(self._kept)[..., stretch])
         return share if share < _MOST_NOISE else 0.0
 
-    def _noise_only(self, power: Real, sound: Mask, warnings: list[str]) -> Mask:
+    def _noise_only(self, power: Real, valid: Mask, warnings: list[str]) -> Mask:
         """White samples among structured ones. Weakness alone is distance, and no fault."""
         coherence = np.concatenate(self._coherence)
-        structured = sound & (coherence > np.clip(self._chance, 0.2, 0.7))
+        structured = valid & (coherence > np.clip(self._chance, _LEAST_STRUCTURE, _SURE_STRUCTURE))
         # A sample of very few values can look like anything.
-        if self._chance >= 1 or structured.sum() < sound.sum() / 4:
-            if self._chance < 0.7:
+        if self._chance >= 1 or structured.sum() < valid.sum() / 4:
+            if self._chance < _SURE_STRUCTURE:
                 warnings.append(
                     "neighbouring values are unrelated, as in white noise: check the variable, "
                     "--axes and where the real and imaginary parts are"
                 )
-            return np.zeros_like(sound)
+            return np.zeros_like(valid)
         faint = to_db(power) < to_db(np.median(power[structured])) + _FAINT_DB
-        return sound & ~structured & (faint | (coherence < np.median(coherence[structured]) / 3))
+        return valid & ~structured & (faint | (coherence < np.median(coherence[structured]) / 3))
 
     def _check_axes(self, usable: Mask, noisy: bool, warnings: list[str]) -> None:
+        """Warn if the values do not change smoothly along the axis that was named subcarrier."""
         # Noise loosens neighbours too, but leaves more than chance does.
         rough = min(_ROUGH, 1.1 / len(self._bins) ** 0.5) if noisy else _ROUGH
         if np.median(np.concatenate(self._across_band)[usable]) < rough:
@@ -180,6 +201,7 @@ class Survey:
             )
 
     def _offset_share(self, warnings: list[str]) -> float:
+        """The share of the power in the mean of all values, with a warning if it is high."""
         mean = self._mean / self._counted
         share = abs(mean) ** 2
         # The mean of a few channels is not small by itself.
@@ -202,5 +224,6 @@ class Survey:
 
 
 def describe_samples(mask: Mask) -> dict[str, Any]:
+    """The count and the first ranges of the marked samples, for the quality summary."""
     where = show_ranges(np.flatnonzero(mask).tolist(), _SHOWN_RANGES)
     return {"count": int(mask.sum()), "samples": where}

@@ -7,20 +7,29 @@ import numpy as np
 from chanlab.errors import InputError
 from chanlab.formats.variable import show_shape
 from chanlab.pipelines.ingest.axes import Grids
-from chanlab.pipelines.ingest.bins import Mask
 from chanlab.pipelines.ingest.quality import Findings
 from chanlab.pipelines.ingest.sources import Sources
 from chanlab.platform.shards import EXCLUDED, shard_size
-from chanlab.radio.arrays import Complex, Index, Real, energy, to_db
+from chanlab.radio.arrays import Complex, Index, Mask, Real, energy, to_db
 from chanlab.radio.layout import PilotLayout
 
 _AXES = "[trajectory, slot, antenna, symbol, subcarrier]"
-_SURE = 5  # standard errors
-_ROUNDING = 1e-10  # of the power
+_ROUNDING = 1e-10  # of the power; a smaller error is no noise
+# The gain from the truth to the LS estimates should be 1. Below this, pilots count as lost, if
+# the gain also lies so many standard errors from 1.
+_LOST_GAIN = 0.2
+_LOST_STANDARD_ERRORS = 5
 
 
 def pilot_mask(sources: Sources) -> Mask | None:
-    """[antenna, symbol, subcarrier]; None where the --pilot options or their defaults decide."""
+    """True at the pilots, [antenna or 1, symbol, subcarrier].
+
+    It comes from --pilot-mask, or from a sent grid that is zero elsewhere. It is None where the
+    --pilot options or their defaults decide.
+
+    Raises:
+        InputError: If nothing tells where recorded pilots are, or they move from slot to slot.
+    """
     options = sources.options
     if options.pilot_mask is not None:
         return _constant_mask(sources.grids(options.pilot_mask, may_be_real=True), sources)
@@ -57,6 +66,7 @@ def _constant_mask(grids: Grids, sources: Sources) -> Mask:
 
 
 def check_fit(grids: Grids, sources: Sources, broadcast: tuple[int, ...]) -> None:
+    """Raise InputError unless `grids` has the channels' shape, or 1 on the axes `broadcast`."""
     expected = sources.channels.shape
     for axis, size in enumerate(grids.shape):
         if size != expected[axis] and not (size == 1 and axis in broadcast):
@@ -122,22 +132,26 @@ class Recording:
 
     @property
     def finite(self) -> Mask:
+        """True for the trajectories whose recorded pilots are all finite."""
         return np.isfinite(np.concatenate(self._error))
 
     def lost(self, power: Real) -> Mask:
         """Trajectories whose pilots hold nothing of their channel, as after a missed packet."""
         with np.errstate(all="ignore"):
-            cross, own = np.concatenate(self._gain).T
-            gain = cross / own
-            own = own.real
+            cross, truth_energy = np.concatenate(self._gain).T
+            gain = cross / truth_energy
+            truth_energy = truth_energy.real
             # What is left of the error once each trajectory is granted a gain of its own.
-            noise = np.concatenate(self._error) / power - np.abs(gain - 1) ** 2 * own / self._pilots
-            surely = (np.abs(gain) < 0.2) & (np.abs(gain - 1) ** 2 > _SURE**2 * noise / own)
+            gain_error = np.abs(gain - 1) ** 2
+            noise = np.concatenate(self._error) / power - gain_error * truth_energy / self._pilots
+            beyond_chance = gain_error > _LOST_STANDARD_ERRORS**2 * noise / truth_energy
         # Where few have the right gain, the fault lies in the options, and has its own warning.
-        return surely if (np.abs(gain - 1) < 0.5).mean() >= 0.25 else gain == 0
+        if (np.abs(gain - 1) < 0.5).mean() < 0.25:
+            return gain == 0
+        return (np.abs(gain) < _LOST_GAIN) & beyond_chance
 
     def check_truth(self, findings: Findings, power: Real) -> None:
-        """Pilots that equal the truth are a simulation without noise, or are their own truth."""
+        """Refuse pilots that are their own truth, and warn of a simulation without noise."""
         error = np.concatenate(self._error)[findings.usable]
         if np.median(error / power[findings.usable]) > _ROUNDING:
             return
@@ -158,20 +172,24 @@ class Recording:
         return int(self.layout.pilot_mask.sum()) * self.sources.channels.shape[1]
 
     def noise_var(self, power: Real, splits: Index, warnings: list[str]) -> Real:
-        """Relative to each trajectory's power; 0 for those that are left out."""
+        """The noise variance over each trajectory's power, and 0 for those that are left out.
+
+        Where the pilots contradict --noise-var or the truth, it adds to `warnings`.
+        """
         usable = splits != EXCLUDED
         error = np.concatenate(self._error)[usable]
         power = power[usable]
         measured = _measured(error, power, splits[usable] == 0, self._pilots)
         relative = np.zeros(len(splits))
         relative[usable] = measured if self._given is None else self._given[usable] / power
-        if abs(gap := to_db(relative[usable].mean()) - to_db(measured.mean())) > 1:
+        gap_db = to_db(relative[usable].mean()) - to_db(measured.mean())
+        if abs(gap_db) > 1:
             warnings.append(
-                f"--noise-var is {gap:+.1f} dB from the error of the LS estimates against the "
+                f"--noise-var is {gap_db:+.1f} dB from the error of the LS estimates against the "
                 "truth: it should be the variance of one LS estimate, in the file's units"
             )
-        cross, own = np.concatenate(self._gain)[usable].sum(axis=0)
-        gain = cross / own if own else 0
+        cross, truth_energy = np.concatenate(self._gain)[usable].sum(axis=0)
+        gain = cross / truth_energy if truth_energy else 0
         if abs(gain - 1) > 0.1 + 4 * np.sqrt(measured.mean() / (self._pilots * len(error))):
             warnings.append(
                 f"the LS estimates are {abs(gain):.3g} times the truth, turned by "
@@ -182,10 +200,17 @@ class Recording:
 
 
 def sent_pilots(sent: Grids, start: int, shape: tuple[int, ...], layout: PilotLayout) -> Complex:
-    """[trajectory, slot, pilot], for the grids of `shape` that begin at trajectory `start`."""
+    """What was sent at the pilots, [trajectory, slot, pilot].
+
+    `shape` is that of the received grids, which begin at trajectory `start`.
+
+    Raises:
+        InputError: If a pilot's place is zero in all of them.
+    """
     first = start if sent.shape[0] > 1 else 0
     pilots = np.broadcast_to(sent.read(first, first + shape[0]), shape)[:, :, layout.pilot_mask]
-    if (silent := ~pilots.any(axis=(0, 1))).any() and pilots.any():
+    silent = ~pilots.any(axis=(0, 1))
+    if silent.any() and pilots.any():
         _, symbol, subcarrier = np.argwhere(layout.pilot_mask)[silent.argmax()]
         raise InputError(
             f"{sent.variable.name} is zero at symbol {symbol}, subcarrier {subcarrier}, where "

@@ -8,13 +8,19 @@ from numpy.typing import NDArray
 
 from chanlab.pipelines.ingest.quality import Findings, Survey
 from chanlab.pipelines.ingest.runs import Runs
-from chanlab.pipelines.ingest.splits import Sketches, deal
+from chanlab.pipelines.ingest.splits import Sketches, assign_splits
 from chanlab.radio.arrays import Complex, Index, Real
 from chanlab.radio.layout import PilotLayout
 
 
 class Screening:
-    """Is shown trajectories of `shape` in order. It reads the used subcarriers, or the pilots."""
+    """Runs all checks on trajectories that are shown to it in order.
+
+    Args:
+        layout: Gives the used subcarriers and the pilots.
+        shape: Of all the data, [trajectory, slot, antenna, symbol, subcarrier].
+        only_pilots: Whether to read the pilots alone, because the rest was not measured.
+    """
 
     def __init__(
         self, layout: PilotLayout, shape: tuple[int, ...], only_pilots: bool = False
@@ -28,7 +34,7 @@ class Screening:
         self._runs = Runs(self._bins, shape[0])
 
     def add(self, grids: Complex) -> Real:
-        """Returns each trajectory's power."""
+        """Take the next trajectories, and return each one's mean power, [trajectory]."""
         if self._only_pilots:
             with np.errstate(invalid="ignore"):
                 values = self._layout.complete(self._layout.at_pilots(grids))
@@ -46,7 +52,7 @@ class Screening:
         seed: int,
         keys: Index | None = None,
     ) -> tuple[Index, dict[str, Any]]:
-        """Each trajectory's split, and the quality summary. The arguments are those of `deal`."""
+        """Each trajectory's split, and the quality summary. See `assign_splits`."""
         sketches = self._sketches.joined()
-        splits, repeats, leaks = deal(sketches, self._runs, groups, findings, seed, keys)
+        splits, repeats, leaks = assign_splits(sketches, self._runs, groups, findings, seed, keys)
         return splits, findings.summary | repeats | {"warnings": [*leaks, *findings.warnings]}

@@ -1,5 +1,6 @@
 """The variables of an import: the channels, and those that accompany them."""
 
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from itertools import combinations, islice
@@ -18,6 +19,13 @@ from chanlab.pipelines.ingest.options import ImportOptions
 
 @dataclass
 class Sources:
+    """Finds the variables that the options name, and checks that their axes agree.
+
+    Attributes:
+        file: The one that is imported. Accompanying variables may lie in others.
+        resources: Keeps those other files open.
+    """
+
     file: DataFile
     options: ImportOptions
     resources: ExitStack
@@ -47,10 +55,15 @@ class Sources:
     def grids(
         self, reference: str, *, may_be_real: bool = False, may_be_packed: bool = False
     ) -> Grids:
-        """VAR or VAR@AXES. Without axes, they are those of the channels, in the same order."""
-        name, _, axes = (
-            (reference, "", "") if self._is_file(reference) else reference.partition("@")
-        )
+        """A variable that accompanies the channels, such as the sent grids or a pilot mask.
+
+        Args:
+            reference: VAR or VAR@AXES. Without axes, it has those of the channels in the same
+                order, less the ones that it lacks.
+            may_be_real: Whether it need not have imaginary parts.
+            may_be_packed: Whether it may be a list of pilots for each sample, without a grid.
+        """
+        name, axes = self._name_and_axes(reference)
         variable = self._variable(name)
         named = name_axes(variable, axes or self._axes_like_channels(variable, may_be_packed))
         grids = Grids(variable, named)
@@ -74,7 +87,11 @@ class Sources:
         variable = self._variable(reference)
         samples = self.channels.size("sample")
         sample_axes = [axis.size for axis in self.channels.axes if axis.name == "sample"]
-        if variable.is_complex or _long(variable.shape) not in ([], [samples], _long(sample_axes)):
+        if variable.is_complex or _without_ones(variable.shape) not in (
+            [],
+            [samples],
+            _without_ones(sample_axes),
+        ):
             raise InputError(
                 f"{reference} must hold one real value for each of the {samples} samples, and it "
                 f"is {show_shape(variable.shape)} of {variable.dtype.name}"
@@ -98,7 +115,7 @@ class Sources:
         observed = options.received or options.ls
         if options.var is not None or observed is None:
             return True
-        if not self._in_own_file(observed if self._is_file(observed) else observed.split("@")[0]):
+        if not self._in_own_file(self._name_and_axes(observed)[0]):
             return True
         if options.ls:
             raise InputError(
@@ -107,7 +124,15 @@ class Sources:
             )
         return False
 
+    def _name_and_axes(self, reference: str) -> tuple[str, str]:
+        """The parts of VAR@AXES. An @ in the path of a file divides nothing."""
+        if self._is_file(reference):
+            return reference, ""
+        name, _, axes = reference.partition("@")
+        return name, axes
+
     def _chosen_bins(self) -> tuple[int, ...] | None:
+        """The file's subcarriers to read, in ascending frequency; None is all, as they stand."""
         options = self.options
         if not (options.fft_order or options.subcarriers):
             return None
@@ -116,7 +141,9 @@ class Sources:
             bins = np.fft.fftshift(bins)
         if max(options.subcarriers, default=0) >= self._width:
             raise InputError(f"--subcarriers must be below {self._width}, which the file has")
-        return tuple(bins[list(options.subcarriers) or slice(None)].tolist())
+        if options.subcarriers:
+            bins = bins[list(options.subcarriers)]
+        return tuple(bins.tolist())
 
     def _in_own_file(self, reference: str) -> bool:
         for path in (reference, reference.rpartition(":")[0]):
@@ -151,6 +178,7 @@ class Sources:
         return open_file(other, self.file.scratch, self.resources, raw)
 
     def _axes_like_channels(self, variable: Variable, may_be_packed: bool) -> str:
+        """The axes of a variable that names none, from those of the channels with its lengths."""
         if variable.is_flat:  # a dump of one slot is a sample axis of length 1
             return self.options.axes
         entries = self.options.axes.split(",")
@@ -159,9 +187,11 @@ class Sources:
             entries = [axis.name for axis in self.channels.axes]
             shape = tuple(axis.size for axis in self.channels.axes)
         named = [(entry, size) for entry, size in zip(entries, shape, strict=True) if size > 1]
-        sizes = _long(variable.shape)
-        fits = (fit for fit in combinations(named, len(sizes)) if [n for _, n in fit] == sizes)
-        if len(found := list(islice(fits, 2))) == 1:
+        sizes = _without_ones(variable.shape)
+        choices = combinations(named, len(sizes))
+        fitting = (choice for choice in choices if [size for _, size in choice] == sizes)
+        found = list(islice(fitting, 2))  # a second one is enough to show that it is ambiguous
+        if len(found) == 1:
             names = (entry for entry, _ in found[0])
             return ",".join(next(names) if size > 1 else "_" for size in variable.shape)
         samples = self.channels.size("sample")
@@ -183,7 +213,7 @@ class Sources:
             )
 
 
-def _long(shape: Any) -> list[int]:
+def _without_ones(shape: Iterable[int]) -> list[int]:
     return [size for size in shape if size != 1]
 
 

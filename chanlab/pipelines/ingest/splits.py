@@ -11,10 +11,10 @@ from scipy.spatial import KDTree
 from chanlab.pipelines.ingest.quality import Findings, describe_samples
 from chanlab.pipelines.ingest.runs import Runs
 from chanlab.platform.shards import EXCLUDED, SPLITS, split_8_1_1
-from chanlab.radio.arrays import Complex, Index, white_noise
+from chanlab.radio.arrays import Complex, Index, Mask, white_noise
 
-_SKETCH = 8
-_SAME = 1e-5  # well above the rounding of single precision
+_PROJECTIONS = 8
+_SAME_SKETCH = 1e-5  # well above the rounding of single precision
 _FLAT = 1e-3  # a modulus that varies less over the band is that of one path
 _FEWEST_RUNS = 20  # give two to each split
 
@@ -26,14 +26,15 @@ class Sketches:
     """
 
     def __init__(self, values: int, bins: Index) -> None:
-        self._directions = white_noise(np.random.default_rng(0), (min(values, 2**16), _SKETCH))
+        self._directions = white_noise(np.random.default_rng(0), (min(values, 2**16), _PROJECTIONS))
         self._bins = bins
         self._parts: list[Complex] = []
 
     def add(self, unit: Complex) -> None:
+        """Take the next trajectories at unit power, [trajectory, slot, antenna, symbol, bin]."""
         rows = self._centred(unit).reshape(len(unit), -1)
         width = len(self._directions)
-        sketch = np.zeros((len(rows), _SKETCH), np.complex64)
+        sketch = np.zeros((len(rows), _PROJECTIONS), np.complex64)
         for turn, start in enumerate(range(0, rows.shape[1], width)):
             piece = rows[:, start : start + width]
             sketch += piece @ np.roll(self._directions, turn, axis=0)[: piece.shape[1]]
@@ -55,7 +56,7 @@ class Sketches:
         return unit * turns[:, None, None, None]
 
 
-def deal(
+def assign_splits(
     sketches: Complex,
     runs: Runs,
     groups: NDArray[Any] | None,
@@ -63,15 +64,25 @@ def deal(
     seed: int,
     keys: Index | None = None,
 ) -> tuple[Index, dict[str, Any], list[str]]:
-    """Each trajectory's split, what was found, and warnings. `groups` is [trajectory, slot].
+    """Split the usable trajectories 8:1:1, keeping copies and groups together.
 
-    With `keys`, a random number for each trajectory, a group's split follows from its first key
-    and not from its place in the data.
+    Args:
+        sketches: From `Sketches.joined`, [trajectory, projection].
+        runs: Supplies the groups if the user gave none.
+        groups: The user's labels, [trajectory, slot].
+        findings: Say which trajectories are usable.
+        seed: Decides which groups go where.
+        keys: A random number for each trajectory. A group's split then follows from its first
+            key, and not from its place in the data.
+
+    Returns:
+        Each trajectory's split or EXCLUDED, the entries for the quality summary, and warnings.
     """
     usable = findings.usable
     warnings = []
     copies = _copies(sketches[usable])
     repeated = np.zeros_like(usable)
+    # Labels are numbered by first appearance, so a repeat is one that sets no new maximum.
     repeated[usable] = np.diff(np.maximum.accumulate(copies), prepend=-1) == 0
     found = {"repeated": describe_samples(repeated)}
     if repeated.any():
@@ -96,7 +107,7 @@ def deal(
 
 
 def _found_groups(
-    runs: Runs, distinct: NDArray[np.bool_], findings: Findings, warnings: list[str]
+    runs: Runs, distinct: Mask, findings: Findings, warnings: list[str]
 ) -> Index | None:
     """The runs in the data, [trajectory, 1], if there are enough of them to fill the splits."""
     labels = runs.labels(distinct, findings.noise_share)
@@ -125,7 +136,7 @@ def _found_groups(
 def _copies(sketches: Complex) -> Index:
     """A label that is the same for trajectories that differ by a complex factor at most."""
     points, inverse = np.unique(np.abs(sketches).round(6), axis=0, return_inverse=True)
-    pairs = KDTree(points).query_pairs(_SAME, output_type="ndarray")
+    pairs = KDTree(points).query_pairs(_SAME_SKETCH, output_type="ndarray")
     return _in_order(_components(pairs[:, 0], pairs[:, 1], len(points))[inverse.ravel()])
 
 
@@ -137,6 +148,7 @@ def _connect(copies: Index, groups: NDArray[Any]) -> Index:
 
 
 def _components(starts: Index, ends: Index, nodes: int) -> Index:
+    """The connected component of each node, in the graph with edges from `starts` to `ends`."""
     graph = coo_array((np.ones(len(starts), bool), (starts, ends)), shape=(nodes, nodes))
     return connected_components(graph, directed=False)[1]
 

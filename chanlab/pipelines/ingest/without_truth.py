@@ -10,22 +10,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chanlab.errors import InputError
-from chanlab.pipelines.ingest.bins import Mask
 from chanlab.pipelines.ingest.screening import Screening
 from chanlab.platform import shards
-from chanlab.radio.arrays import Complex, Index, Real, to_db
+from chanlab.radio.arrays import Complex, Index, Mask, Real, to_db
 from chanlab.radio.captures import Capture, capture_snr_db, estimate_capture_noise
 from chanlab.radio.layout import PilotLayout
 from chanlab.radio.scenario import Scenario
 
 _CHECKED_SAMPLES = 32  # whose given noise variance is compared with an estimate
-_NOISE_TOLERANCE_DB = 1
-_CLEAN_SNR_DB = 60
+_NOISE_TOLERANCE_DB = 1  # between the two
+_CLEAN_SNR_DB = 60  # no receiver has more, so such values are probably true channels
 _MOST_NOISE = 0.9  # of a trajectory's power
 
 
 @dataclass(frozen=True)
 class NoisyShard:
+    """Some trajectories of LS values on the grid."""
+
     values: Complex  # [trajectory, slot, antenna, symbol, subcarrier]
     noise_var: Real  # of one value, [trajectory]; NaN where it was not given
 
@@ -43,7 +44,7 @@ def write_without_truth(
     Args:
         measured: The places that hold a value, [antenna, symbol, subcarrier].
         pieces: `scenario.trajectories` in all, `shards.shard_size` at a time.
-        groups, keys: What decides the splits; see `deal`.
+        groups, keys: What decides the splits; see `assign_splits`.
     """
     layout = scenario.layout()
     measured = measured & layout.used
@@ -68,7 +69,8 @@ def write_without_truth(
     quality["noise_estimated"] = int(estimated[findings.usable].sum())
     quality["held_out"] = int((measured & ~layout.pilot_mask).sum())
     quality["warnings"] = [*noise.warnings(median), *quality["warnings"]]
-    return scenario.model_copy(update={"snr_db": (median + 0.0,)}), quality
+    median += 0.0  # turns a rounded -0.0 into 0.0
+    return scenario.model_copy(update={"snr_db": (median,)}), quality
 
 
 class _Noise:
@@ -82,17 +84,18 @@ class _Noise:
         self.found: list[tuple[Real, Mask, Real]] = []
 
     def add(self, values: Complex, power: Real, given: Real) -> None:
+        """Take the next trajectories, with their powers and their variances or NaN."""
         finite = np.isfinite(values).all(axis=(1, 2, 3, 4))
-        sound = finite & (power > 0)
+        valid = finite & (power > 0)
         estimated = np.isnan(given)
         noise_var = np.where(finite, np.nan_to_num(given), np.nan)
-        noise_var[sound & estimated] = self._estimate(values[sound & estimated])
+        noise_var[valid & estimated] = self._estimate(values[valid & estimated])
         snr_db = np.full(len(values), np.nan)
-        snr_db[sound] = capture_snr_db(values[sound], self._measured, noise_var[sound])
+        snr_db[valid] = capture_snr_db(values[valid], self._measured, noise_var[valid])
         self.found.append((noise_var, estimated, snr_db))
 
         wanted = _CHECKED_SAMPLES - len(self._given_over_estimated)
-        checked = np.flatnonzero(sound & ~estimated)[:wanted]
+        checked = np.flatnonzero(valid & ~estimated)[:wanted]
         with suppress(InputError):  # such pilots are why the variance is given
             gaps_db = to_db(given[checked]) - to_db(self._estimate(values[checked]))
             self._given_over_estimated += gaps_db.tolist()
