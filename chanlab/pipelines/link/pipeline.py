@@ -13,6 +13,7 @@ from chanlab.pipelines.link.options import LinkOptions
 from chanlab.pipelines.link.records import KIND, PERFECT, LinkPoint, as_points, log_link
 from chanlab.platform.cards import Model, Wanted, best_of_each_family, comparable
 from chanlab.platform.datasets import Datasets, DatasetVersion
+from chanlab.platform.outages import patience
 from chanlab.platform.registry import Registry
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.channel_set import ChannelSet
@@ -55,7 +56,7 @@ def link(
     scored_on = dataset
     if registered and not is_path(reference) and "@" not in reference:
         # The champion's version, whose test split its rivals have not been trained on either.
-        scored_on = Datasets(workspace).find(comparable(registered)[0].dataset)
+        scored_on = registry.dataset_of(comparable(registered)[0])
         if scored_on.scenario.has_truth:
             dataset = scored_on
             scenario = _on_a_grid(dataset.scenario)
@@ -67,7 +68,7 @@ def link(
     scenario = with_conditions(
         scenario, options.profile, options.delay_spread_ns, options.doppler_hz
     )
-    swept = [model for model in registered if scored_on and model.dataset == scored_on.reference]
+    swept = [model for model in registered if scored_on and model.is_scored_on(scored_on)]
     models = _choose(swept, options.families, reference)
     if not swept:
         say(f"{reference} has no models yet, so ls stands alone: run `chanlab sweep {reference}`")
@@ -84,7 +85,7 @@ def link(
         for name, model in models.items()
     }
     on_progress("Preparing the channels", 0)
-    with _channels(workspace, scenario, dataset, blocks, options.seed) as channels:
+    with patience(), _channels(workspace, scenario, dataset, blocks, options.seed) as channels:
         chain = SingleUserLink(channels, options.mcs, known_noise=options.known_noise)
         name = f"link {options.mcs}"
         run_id = tracker.start_run(scenario.name, name, kind=KIND, params=params, dataset=dataset)
