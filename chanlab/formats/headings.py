@@ -36,6 +36,7 @@ def numerical_order(names: list[str]) -> list[int]:
 
 
 def reordered_note(names: list[str]) -> str:
+    """The note that tells a user in which order `names` are read."""
     return f"the names are out of numerical order, and are read as {', '.join(names[:3])}, ..."
 
 

@@ -19,6 +19,7 @@ RAW_SUFFIXES |= dict.fromkeys((".sc16", ".cs16", ".ci16"), "int16")
 
 
 def check_raw_type(name: str) -> None:
+    """Raise InputError unless `name` is one of RAW_TYPES."""
     if name not in RAW_TYPES:
         raise InputError(f"--raw {name[:40]!r} is no known type; {suggest(name, RAW_TYPES)}")
 

@@ -199,6 +199,7 @@ def cell_array(
 
 
 def show_shape(shape: Iterable[int]) -> str:
+    """A shape for a message, such as `612 x 14`."""
     return " x ".join(map(str, shape)) or "a scalar"
 
 

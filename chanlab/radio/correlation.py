@@ -4,17 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chanlab.radio.arrays import Complex, Real
-from chanlab.radio.profiles import DelayProfile
 
 
 def steering(delays_s: ArrayLike, frequencies_hz: ArrayLike) -> Complex:
     """What a path of each delay does at each frequency, [*delays, *frequencies]."""
     return np.exp(-2j * np.pi * np.multiply.outer(delays_s, frequencies_hz))
-
-
-def frequency_correlation(profile: DelayProfile, lags_hz: ArrayLike) -> Complex:
-    """sum p exp(-j 2 pi lag tau), in the shape of `lags_hz`."""
-    return np.tensordot(profile.total_powers, steering(profile.delays_s, lags_hz), axes=1)
 
 
 def time_correlation(doppler_hz: float, lags_s: ArrayLike) -> Real:

@@ -20,6 +20,8 @@ _SYNONYMS = {"trajectory": "sample", "polarization": "polarisation"}
 
 
 class Axis(NamedTuple):
+    """One axis of a variable, with the name that the user gave it."""
+
     name: str
     size: int
 

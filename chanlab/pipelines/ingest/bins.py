@@ -92,9 +92,8 @@ class Bins:
         unrelated = (coherence < usual_coherence / 3) & (level > noise_db + _OVER_NOISE_DB)
         found["stuck"] = stuck & (level > _ZERO_DB)  # exact zeros are merely empty
         found["strong"] = strong
-        found["unrelated"] = (
-            unrelated & (usual_coherence > _SMOOTH_BAND) & ~(stuck | strong | empty)
-        )
+        band_is_smooth = usual_coherence > _SMOOTH_BAND
+        found["unrelated"] = unrelated & band_is_smooth & ~(stuck | strong | empty)
         found["empty"] = empty & ~found["stuck"]
         return found
 

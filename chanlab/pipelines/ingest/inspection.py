@@ -34,6 +34,8 @@ class Listed:
 
 @dataclass(frozen=True)
 class Inspection:
+    """What `chanlab data inspect` shows of a file."""
+
     format: str
     variables: list[Listed]
     command: str | None  # a draft: its axes follow from lengths alone, and `?` is for the user
