@@ -11,6 +11,7 @@ from chanlab.errors import InputError
 Complex = NDArray[np.complexfloating[Any, Any]]
 Real = NDArray[np.floating[Any]]
 Index = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
 # One record per trajectory: what the simulator drew for it (profile, delay spread, ...).
 Conditions = NDArray[np.void]
 # In a formula that exported models share: a NumPy array, a torch tensor, or the two real tensors
@@ -64,6 +65,7 @@ def to_db(ratio: Real | float) -> Real:
 
 
 def from_db(decibels: Real | float) -> Real:
+    """The power ratio of so many decibels."""
     return np.power(10.0, np.asarray(decibels, dtype=np.float64) / 10)
 
 
@@ -73,7 +75,11 @@ def to_parts(values: Complex) -> Real:
 
 
 def from_parts(values: NDArray[Any]) -> Complex:
-    """The inverse of `to_parts`. Values that are complex already stay as they are."""
+    """The inverse of `to_parts`. Values that are complex already stay as they are.
+
+    Raises:
+        InputError: If the values are neither complex nor real with a last axis of 2.
+    """
     if values.dtype.kind == "c":
         return values
     if values.dtype.kind not in "fiu" or values.shape[-1:] != (2,):
@@ -82,5 +88,6 @@ def from_parts(values: NDArray[Any]) -> Complex:
             f"got {values.dtype.name} of shape {values.shape}"
         )
     joined = np.empty(values.shape[:-1], np.result_type(values.dtype, np.complex64))
-    joined.real, joined.imag = values[..., 0], values[..., 1]
+    joined.real = values[..., 0]
+    joined.imag = values[..., 1]
     return joined
