@@ -27,11 +27,13 @@ _FAMILIES = (
     "vit",
 )
 _READERS = ("cells", "files", "hdf5", "mat5", "numpy_files", "table", "text", "variable")
+_CHANNEL_PARTS = ("fading", "paths", "ray_filter", "ray_recorder", "records", "tap_filter", "tdl")
 
 # A package's entry also covers the modules inside it that have none of their own.
 MOVED = {
     **{f"chanlab.estimators.{name}": f"chanlab.estimators.families.{name}" for name in _FAMILIES},
     **{f"chanlab.pipelines.ingest.{name}": f"chanlab.formats.{name}" for name in _READERS},
+    **{f"chanlab.simulators.{name}": f"chanlab.radio.channels.{name}" for name in _CHANNEL_PARTS},
     "chanlab.estimators.portable": "chanlab.estimators.real_tensors",
     "chanlab.estimators.portable.bayes": "chanlab.estimators.families.bayes.exported",
     "chanlab.estimators.portable.linear": "chanlab.estimators.families.lmmse.exported",
@@ -42,6 +44,8 @@ MOVED = {
     "chanlab.pipelines.sweep.finals": "chanlab.pipelines.runner.finals",
     "chanlab.pipelines.sweep.promotion": "chanlab.pipelines.runner.promotion",
     "chanlab.pipelines.sweep.records": "chanlab.pipelines.runner.records",
+    "chanlab.simulators.block": "chanlab.radio.block.channel",
+    "chanlab.simulators.ray_models": "chanlab.radio.channels.rays",
 }
 
 
