@@ -1,7 +1,8 @@
 """Hermitian matrices, [batch, n, n], from products alone: ONNX has no solver and no `eigh`.
 
 The loops are scripted when they are traced, and so stay loops in the graph. A script takes plain
-tensors only, so real and imaginary parts travel apart there.
+tensors only, so real and imaginary parts travel apart there. Its variables need names that no
+traced code uses: torch's exporter remembers shapes by name, and fails or crashes if two differ.
 """
 
 import numpy as np
@@ -23,19 +24,19 @@ def solve(matrix: Split, right: Split) -> Split:
 
 
 @torch.jit.script_if_tracing
-def _eliminate(real: Tensor, imag: Tensor, unit_vectors: Tensor) -> tuple[Tensor, Tensor]:
+def _eliminate(system_re: Tensor, system_im: Tensor, unit_vectors: Tensor) -> tuple[Tensor, Tensor]:
     """Gauss-Jordan. The pivots of a positive definite matrix are real, and need no search."""
     for k in range(unit_vectors.size(0)):
         pivot_row = unit_vectors[k]
         other_rows = 1 - pivot_row
-        pivot = real[:, k, k].reshape(-1, 1, 1)
-        row_re = real[:, k].unsqueeze(1) / pivot
-        row_im = imag[:, k].unsqueeze(1) / pivot
-        column_re = real[:, :, k].unsqueeze(2) * other_rows - pivot_row
-        column_im = imag[:, :, k].unsqueeze(2) * other_rows
-        real = real * other_rows - column_re * row_re + column_im * row_im
-        imag = imag * other_rows - column_re * row_im - column_im * row_re
-    return real, imag
+        pivot_re = system_re[:, k, k].reshape(-1, 1, 1)
+        row_re = system_re[:, k].unsqueeze(1) / pivot_re
+        row_im = system_im[:, k].unsqueeze(1) / pivot_re
+        column_re = system_re[:, :, k].unsqueeze(2) * other_rows - pivot_row
+        column_im = system_im[:, :, k].unsqueeze(2) * other_rows
+        system_re = system_re * other_rows - column_re * row_re + column_im * row_im
+        system_im = system_im * other_rows - column_re * row_im - column_im * row_re
+    return system_re, system_im
 
 
 def eigh(matrix: Split) -> tuple[Tensor, Split]:
@@ -53,27 +54,30 @@ def eigh(matrix: Split) -> tuple[Tensor, Split]:
 
 @torch.jit.script_if_tracing
 def _rotate(
-    real: Tensor, imag: Tensor, rounds: Tensor, identity: Tensor
+    matrix_re: Tensor, matrix_im: Tensor, rounds: Tensor, identity: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Jacobi's method. `rounds` are 1 and -1 at each pair's places above and below the diagonal."""
-    vectors_re = 0 * real + identity
-    vectors_im = 0 * imag
+    vectors_re = 0 * matrix_re + identity
+    vectors_im = 0 * matrix_im
     for k in range(rounds.size(0)):
         # Rounding must not break the symmetry, or the rotations are no longer unitary.
-        real = (real + real.transpose(1, 2)) / 2
-        imag = (imag - imag.transpose(1, 2)) / 2
-        diagonal = (real * identity).sum(dim=2, keepdim=True)
-        gap = diagonal.transpose(1, 2) - diagonal
-        coupling = real * real + imag * imag
-        direction = (2 * gap.sign() + rounds[k]).sign() * rounds[k].abs()
-        tangent = 2 * direction / (gap.abs() + (gap * gap + 4 * coupling + 1e-30).sqrt())
-        cosine = 1 / (1 + (tangent * coupling * tangent).sum(dim=2, keepdim=True)).sqrt()
-        rotation_re = cosine * (identity + tangent * real)
-        rotation_im = cosine * tangent * imag
-        real, imag = _product(real, imag, rotation_re, rotation_im)
-        real, imag = _product(rotation_re.transpose(1, 2), -rotation_im.transpose(1, 2), real, imag)
+        matrix_re = (matrix_re + matrix_re.transpose(1, 2)) / 2
+        matrix_im = (matrix_im - matrix_im.transpose(1, 2)) / 2
+        diagonal_re = (matrix_re * identity).sum(dim=2, keepdim=True)
+        pair_gap = diagonal_re.transpose(1, 2) - diagonal_re
+        pair_coupling = matrix_re * matrix_re + matrix_im * matrix_im
+        pair_sign = (2 * pair_gap.sign() + rounds[k]).sign() * rounds[k].abs()
+        pair_root = (pair_gap * pair_gap + 4 * pair_coupling + 1e-30).sqrt()
+        pair_tan = 2 * pair_sign / (pair_gap.abs() + pair_root)
+        pair_cos = 1 / (1 + (pair_tan * pair_coupling * pair_tan).sum(dim=2, keepdim=True)).sqrt()
+        rotation_re = pair_cos * (identity + pair_tan * matrix_re)
+        rotation_im = pair_cos * pair_tan * matrix_im
+        matrix_re, matrix_im = _product(matrix_re, matrix_im, rotation_re, rotation_im)
+        matrix_re, matrix_im = _product(
+            rotation_re.transpose(1, 2), -rotation_im.transpose(1, 2), matrix_re, matrix_im
+        )
         vectors_re, vectors_im = _product(vectors_re, vectors_im, rotation_re, rotation_im)
-    return (real * identity).sum(dim=2), vectors_re, vectors_im
+    return (matrix_re * identity).sum(dim=2), vectors_re, vectors_im
 
 
 def _product(a_re: Tensor, a_im: Tensor, b_re: Tensor, b_im: Tensor) -> tuple[Tensor, Tensor]:

@@ -58,11 +58,12 @@ class Learner:
         return tensors
 
     def _delay_profiles(self, train: SnapshotsT, held_out: SnapshotsT) -> Tensors:
-        layout = self.layout
+        layout: PilotLayout = self.layout
         pooled_spectrum = train.delay_spectrum(layout)
         pooled = train.frequency_root(held_out, pooled_spectrum, layout, self.design_noise_var)
-        generic = seeds.generic_spectra(layout)
-        chosen = self._choose_spectra([pooled_spectrum, *generic], train.frequency, pooled)
+        generic: list[DelaySpectrum] = seeds.generic_spectra(layout)
+        given = [pooled_spectrum, *generic]
+        chosen = self._choose_spectra(given, train.frequency, pooled)
         mixture = self._mixture(
             train.frequency,
             held_out.frequency,
@@ -70,12 +71,12 @@ class Learner:
             candidates=[each.root(layout, self.tolerance) for each in chosen],
             size=self.profiles,
         )
-        spectra = [pooled_spectrum, *generic, *chosen]
+        spectra = given + chosen
         tables = {f"spectrum/{i}": spectra[seed].table for i, seed in enumerate(mixture.seeds)}
         return _stored("frequency", mixture.weights, {0: pooled} | mixture.adapted) | tables
 
     def _doppler_spectra(self, train: SnapshotsT, held_out: SnapshotsT) -> Tensors:
-        cycles = seeds.doppler_cycles(self.layout, self.slots)
+        cycles: Real = seeds.doppler_cycles(self.layout, self.slots)
         pooled = train.time_root(self.layout)
         generic = [pooled, *seeds.time_roots(self.layout, self.slots, cycles)]
         mixture = self._mixture(train.time, held_out.time, generic, [], _ADAPTED_DOPPLERS)
