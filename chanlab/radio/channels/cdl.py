@@ -53,5 +53,5 @@ class CdlChannel(RayChannel):
             **arrays,
             **SIONNA_ON_CPU,
         )
-        model._cir_gen = recorder
+        model._cir_gen = recorder  # noqa: SLF001 (Sionna has no public way to its rays)
         return recorder.paths(*model(len(velocities), steps, 1.0))

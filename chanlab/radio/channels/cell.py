@@ -64,5 +64,5 @@ class CellChannel(RayChannel):
         )
         terminal_velocities = torch.from_numpy(velocities)[:, None]
         model.set_topology(*placement, terminal_velocities, indoor, los=self.line_of_sight)
-        model._cir_sampler = recorder
+        model._cir_sampler = recorder  # noqa: SLF001 (Sionna has no public way to its rays)
         return recorder.paths(*model(steps, 1.0))

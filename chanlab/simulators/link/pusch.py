@@ -57,7 +57,7 @@ class PuschLink:
         configs = [_config(self._layout, user) for user in range(users)]
         self.transmitter = PUSCHTransmitter(configs, return_bits=False, **CPU)
         # A decoder is made from the encoder, which Sionna's transmitter does not make public.
-        encoder = self.transmitter._tb_encoder
+        encoder = self.transmitter._tb_encoder  # noqa: SLF001
         self._decoder = TBDecoder(encoder, ITERATIONS, "boxplus", **CPU)
         self._demapper = Demapper("maxlog", "qam", MCS.bits_per_symbol, **CPU)
         self._data = self.transmitter.pilot_pattern.mask[0, 0] == 0
