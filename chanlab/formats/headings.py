@@ -36,10 +36,12 @@ def numerical_order(names: list[str]) -> list[int]:
 
 
 def reordered_note(names: list[str]) -> str:
+    """The note that tells a user in which order `names` are read."""
     return f"the names are out of numerical order, and are read as {', '.join(names[:3])}, ..."
 
 
 def is_units(cells: list[str]) -> bool:
+    """Whether a row holds units, such as `[s]` or `dB`, and nothing else."""
     filled = [cell for cell in cells if cell]
     return all(map(_UNIT.fullmatch, filled)) and not all(map(is_number, filled))
 

@@ -13,6 +13,7 @@ from chanlab.pipelines.link.options import LinkOptions
 from chanlab.pipelines.link.records import KIND, PERFECT, LinkPoint, as_points, log_link
 from chanlab.platform.cards import Model, Wanted, best_of_each_family, comparable
 from chanlab.platform.datasets import Datasets, DatasetVersion
+from chanlab.platform.outages import patience
 from chanlab.platform.registry import Registry
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.channel_set import ChannelSet
@@ -29,7 +30,23 @@ def link(
     on_progress: OnProgress = ignore_progress,
     say: Callable[[str], None] = lambda message: None,
 ) -> list[LinkPoint]:
-    """`reference` is a scenario's name, NAME@VERSION or a file, as for a sweep."""
+    """Send the same coded blocks through each family's best model, `ls` and perfect knowledge.
+
+    The result is also logged to MLflow, where `latest_link` finds it.
+
+    Args:
+        workspace: Holds the models.
+        reference: A scenario's name, NAME@VERSION or a file, as for a sweep.
+        options: The modulation, the code, the SNRs and how many blocks to send.
+        on_progress: Is told what is being done, and the share that is done.
+        say: Is given notes for the user.
+
+    Returns:
+        One point for each estimator and SNR.
+
+    Raises:
+        InputError: For a block waveform, or for captures, which have no true channel.
+    """
     options = options or LinkOptions()
     found = resolve(workspace, reference)
     dataset = found if isinstance(found, DatasetVersion) else None
@@ -39,7 +56,7 @@ def link(
     scored_on = dataset
     if registered and not is_path(reference) and "@" not in reference:
         # The champion's version, whose test split its rivals have not been trained on either.
-        scored_on = Datasets(workspace).find(comparable(registered)[0].dataset)
+        scored_on = registry.dataset_of(comparable(registered)[0])
         if scored_on.scenario.has_truth:
             dataset = scored_on
             scenario = _on_a_grid(dataset.scenario)
@@ -51,7 +68,7 @@ def link(
     scenario = with_conditions(
         scenario, options.profile, options.delay_spread_ns, options.doppler_hz
     )
-    swept = [model for model in registered if scored_on and model.dataset == scored_on.reference]
+    swept = [model for model in registered if scored_on and model.is_scored_on(scored_on)]
     models = _choose(swept, options.families, reference)
     if not swept:
         say(f"{reference} has no models yet, so ls stands alone: run `chanlab sweep {reference}`")
@@ -68,7 +85,7 @@ def link(
         for name, model in models.items()
     }
     on_progress("Preparing the channels", 0)
-    with _channels(workspace, scenario, dataset, blocks, options.seed) as channels:
+    with patience(), _channels(workspace, scenario, dataset, blocks, options.seed) as channels:
         chain = SingleUserLink(channels, options.mcs, known_noise=options.known_noise)
         name = f"link {options.mcs}"
         run_id = tracker.start_run(scenario.name, name, kind=KIND, params=params, dataset=dataset)
@@ -86,6 +103,7 @@ def trace_all(
     snr_db: Sequence[float] = (),
     on_progress: OnProgress = ignore_progress,
 ) -> dict[str, Curve]:
+    """Each estimator's curve, by its name. `errors` and `snr_db` are those of `trace`."""
     curves: dict[str, Curve] = {}
     for name, estimator in estimators.items():
 
@@ -118,6 +136,7 @@ def _choose(swept: Sequence[Model], families: Sequence[str], reference: str) -> 
 def _channels(
     workspace: Workspace, scenario: Scenario, dataset: DatasetVersion | None, blocks: int, seed: int
 ) -> AbstractContextManager[ChannelSet]:
+    """Enough trajectories for `blocks`: newly simulated ones, or else those of the test split."""
     count = ceil(blocks / scenario.grid.slots)
     if scenario.simulated:
         return fresh_channels(scenario, count, seed)
@@ -128,16 +147,16 @@ def _channels(
 
 
 def _caption(channels: ChannelSet, options: LinkOptions) -> str:
-    fixed = (
-        (options.profile, "{}"),
-        (options.delay_spread_ns, "{:g} ns"),
-        (options.doppler_hz, "{:g} Hz"),
-    )
-    parts = [
-        str(options.mcs),
-        *(["matched-filter precoding"] if not channels.layouts[0].shares_pilots else []),
-        *(form.format(value) for value, form in fixed if value is not None),
-        f"{len(channels)} {'fresh' if channels.scenario.simulated else 'test'} trajectories",
-        f"noise {'known' if options.known_noise else 'estimated'}",
-    ]
+    parts = [str(options.mcs)]
+    if not channels.layouts[0].shares_pilots:
+        parts.append("matched-filter precoding")
+    if options.profile is not None:
+        parts.append(options.profile)
+    if options.delay_spread_ns is not None:
+        parts.append(f"{options.delay_spread_ns:g} ns")
+    if options.doppler_hz is not None:
+        parts.append(f"{options.doppler_hz:g} Hz")
+    source = "fresh" if channels.scenario.simulated else "test"
+    parts.append(f"{len(channels)} {source} trajectories")
+    parts.append("noise known" if options.known_noise else "noise estimated")
     return ", ".join(parts)
