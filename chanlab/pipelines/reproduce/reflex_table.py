@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from chanlab.radio.arrays import Complex, Real, from_db
+from chanlab.radio.arrays import Complex, Real
 from chanlab.radio.channel_set import ChannelSet
 from chanlab.radio.layout import SUBCARRIERS_PER_RB, PilotLayout
 from chanlab.radio.measures import Errors, measure
@@ -38,28 +38,24 @@ class FrequencyLmmse:
     @classmethod
     def oracle(cls, layout: PilotLayout, channels: ChannelSet) -> Self:
         """With the covariance of these very channels."""
-        total, count = np.zeros((layout.subcarriers,) * 2, dtype=complex), 0
+        total = np.zeros((layout.subcarriers, layout.subcarriers), dtype=complex)
+        count = 0
         for batch in channels.clean(layout):
             rows = batch.reshape(-1, layout.subcarriers)
-            total, count = total + rows.T @ rows.conj(), count + len(rows)
+            total += rows.T @ rows.conj()
+            count += len(rows)
         return cls((total / count).astype(np.complex128))
 
     def estimate(self, observation: Observation) -> Estimate:
-        noise_var, (powers, modes) = observation.noise_var, self._modes
+        """The observation must come with its noise variance."""
+        powers, modes = self._modes
+        noise_var = observation.noise_var
         assert noise_var is not None
         noise = noise_var[..., None, None].astype(np.float32)
         gains = powers / (powers + noise)
         channel = (observation.values[..., 0, :] @ modes.conj() * gains) @ modes.T
         error_var = (gains * noise).mean(axis=-1, keepdims=True)
         return Estimate(channel[..., None, :], error_var[..., None], noise_var)
-
-    def expected_nmse(self, covariance: Complex, snr_db: Iterable[float]) -> Real:
-        """The mean over all noise, [snr], on unit-power channels that have this `covariance`."""
-        powers, modes = self._modes
-        actual = (modes.conj() * (covariance @ modes)).sum(axis=0).real
-        noise_var = from_db(-np.array(list(snr_db)))[:, None]
-        gains = powers / (powers + noise_var)
-        return ((1 - gains) ** 2 * actual + gains**2 * noise_var).mean(axis=1)
 
     @cached_property
     def _modes(self) -> tuple[Real, Complex]:
@@ -73,6 +69,7 @@ def rb_layouts(scenario: Scenario) -> dict[int, PilotLayout]:
 
 
 def unseen_rb(scenario: Scenario) -> list[int]:
+    """The RB counts that are tested and not trained on."""
     return [rb for rb in scenario.grid.test_rb if rb not in scenario.grid.train_rb]
 
 

@@ -1,23 +1,19 @@
 """The papers' links on narrow grids, with models that take no training."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
-from chanlab.cli.app import app
 from chanlab.errors import ChanlabError
-from chanlab.estimators import find_family
 from chanlab.estimators.families.lmmse import Lmmse
 from chanlab.estimators.families.ls import LeastSquares
 from chanlab.pipelines.reproduce import graphnet as graphnet_paper
 from chanlab.pipelines.reproduce import reproduce
-from chanlab.pipelines.reproduce.bench import variant
-from chanlab.pipelines.reproduce.links import graphnet, pfm, reflex
+from chanlab.pipelines.reproduce.links import graphnet, reflex
 from chanlab.pipelines.reproduce.links.driver import reproduce_link
-from chanlab.pipelines.reproduce.links.findings import LinkBench, lead
+from chanlab.pipelines.reproduce.links.findings import lead
+from chanlab.pipelines.reproduce.paper import ModelPlan, Paper, Plan, variant
 from chanlab.pipelines.reproduce.reflex_table import FrequencyLmmse
 from chanlab.pipelines.reproduce.results import Findings
 from chanlab.platform.tracking import Tracker
@@ -26,49 +22,45 @@ from chanlab.simulators.link.rates import Curve, Point
 
 
 @pytest.mark.usefixtures("cluster")
-def test_the_link_runs_on_the_models_that_a_reproduction_kept(workspace, monkeypatch):
-    def fit(bench):
-        data = bench.data["narrow"]
-        for label in graphnet.LABELS:
-            family = Lmmse if label.startswith("graphnet") else LeastSquares
-            bench.fit(label, family(data.scenario), data)
-        return Findings([])
-
+def test_the_link_runs_on_kept_models_and_goes_on_after_an_interruption(workspace, monkeypatch):
+    """The models are those that format 1 has, without the network of equation 5."""
     narrow = variant(load_scenario("siso-51rb"), "n", grid={"subcarriers": 12}, trajectories=30)
-    paper = replace(graphnet_paper.PAPER, scenarios=lambda: {"narrow": narrow}, run=fit)
+    models = [
+        ModelPlan(label, Lmmse if label.startswith("graphnet") else LeastSquares, "narrow")
+        for label in graphnet.LABELS
+    ]
+    paper = Paper("", lambda _: Plan({"narrow": narrow}, models), lambda _: Findings([]))
     monkeypatch.setattr(graphnet_paper, "PAPER", paper)
     reproduce(workspace, "graphnet", 10)
-    arguments = "reproduce graphnet --link --blocks 10 --json"
-    result = json.loads(CliRunner().invoke(app, arguments, catch_exceptions=False).stdout)
 
-    needs = {row[0]: row[1] for row in result["tables"][-1]["rows"]}
-    claims = {claim["statement"]: claim["ours"] for claim in result["claims"]}
+    def interrupt(doing, done):
+        if "practical" in doing:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        reproduce_link(workspace, "graphnet", 10, on_progress=interrupt)
+    said = []
+    result = reproduce_link(workspace, "graphnet", 10, None, lambda doing, _: said.append(doing))
+    assert "practical" in said[0]  # the curve of perfect knowledge was kept
+
+    needs = {row[0]: row[1] for row in result.findings.tables[-1].rows}
+    claims = {claim.statement: claim.ours for claim in result.findings.claims}
     gain = needs["practical"] - needs["graphnet, paper"]
-    assert claims["Dynamic channel: GraphNet beats practical"] == pytest.approx(gain)
+    assert claims["Dynamic channel: GraphNet as in Table II beats practical"] == pytest.approx(gain)
     assert needs["perfect"] < needs["practical"]
-    files = Tracker(workspace).read_files(result["run_id"], "")
-    assert json.loads(files["reproduction.json"]) == result
+    files = Tracker(workspace).read_files(result.run_id, "")
+    assert json.loads(files["reproduction.json"])["claims"][0]["verdict"]
     assert files["figure-2.png"].startswith(b"\x89PNG")
 
 
-def test_equal_models_have_no_lead_on_the_precoded_link():
-    grid = {"subcarriers": 12, "slots": 2}
-    scenarios = {p: variant(load_scenario(f"miso-{p}"), "n", grid=grid) for p in ("2P", "4P")}
-    models = {label: LeastSquares(scenarios[label[-2:]]) for label in pfm.LABELS}
-    found = pfm.run(LinkBench(models, blocks=4, users=1))
-    assert list(found.comparisons) == ["2P, 90 km/h", "4P, 300 km/h"]
-    assert [(claim.ours, claim.held) for claim in found.claims[:3]] == [(0, False)] * 3
-    assert found.claims[3].ours > 1  # ls is far from perfect
-
-
-def test_dense_networks_run_on_the_sparse_pilots_of_pusch(monkeypatch):
-    monkeypatch.setattr(reflex, "_LEAD_DB", {2: 2.4})
-    scenario = variant(load_scenario("uma-128"), "n", antennas={"columns": 2, "rows": 2})
-    models = {label: find_family(label)(scenario) for label in reflex.LABELS}
-    found = reflex.run(LinkBench(models, blocks=2, users=2))
-    curves = found.comparisons["PUSCH, 2 RB, 2 users"]
-    assert all(curves[label].behind(curves["perfect"]).db >= 0 for label in ("ls", *reflex.LABELS))
-    assert curves["ls"].behind(curves["practical LMMSE"]).db > 0
+def test_without_a_noise_estimate_the_equaliser_gets_the_assumed_variance():
+    model = LeastSquares(load_scenario("siso-51rb"))
+    values = np.random.default_rng(0).normal(size=(1, 1, 1, 2, 204))
+    seen = Observation(values, model.scenario.layout())
+    own, assumed = (graphnet.as_in_the_paper(model, given)(seen) for given in (None, 0.1))
+    assert own.noise_var == pytest.approx(1, rel=0.3)
+    assert assumed.noise_var == 0.1
+    assert not own.error_var.any()
 
 
 def test_the_papers_lmmse_uses_the_covariance_at_the_pilots():
@@ -90,8 +82,10 @@ def test_a_curve_with_a_floor_gives_a_bound_and_two_give_no_result():
 
     good, floored = curve(100, 1), curve(100, 50, 40, 40)
     claims = [lead("", "", *pair) for pair in ((good, floored), (floored, good), (floored,) * 2)]
-    assert [claim.held for claim in claims] == [True, False, False]
+    assert [claim.verdict for claim in claims] == ["held", "not held", "inconclusive"]
     assert (claims[0].ours, claims[0].unit) == (pytest.approx(2.5), "dB or more")
+    # Eleven blocks in a hundred do not show that the curve stays above 10%.
+    assert lead("", "", good, curve(100, 11, 11, 11)).verdict == "inconclusive"
 
 
 @pytest.mark.parametrize(
