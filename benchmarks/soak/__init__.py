@@ -1,0 +1,1 @@
+"""A soak of team mode: sweeps and steady requests, while things break and users tidy up."""
