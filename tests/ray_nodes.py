@@ -8,12 +8,12 @@ import chanlab.platform  # noqa: F401 (switches off Ray's usage reports)
 NODE = {"object_store_memory": 2**27, "node_ip_address": "127.0.0.1", "include_log_monitor": False}
 
 
-def main(folder):
+def main():
     from ray.autoscaler.v2.sdk import get_cluster_resource_state
     from ray.cluster_utils import Cluster
 
     cluster = Cluster(shutdown_at_exit=True)
-    head = cluster.add_node(num_cpus=0, include_dashboard=False, temp_dir=folder, **NODE)
+    head = cluster.add_node(num_cpus=0, include_dashboard=False, **NODE)
     print("answer", cluster.address, flush=True)
     workers = []
     for line in sys.stdin:
@@ -34,4 +34,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main()

@@ -106,9 +106,13 @@ def ray_nodes():
         # With this file Ray asks no cloud's metadata address.
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         settings = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.urandom(16).hex()}
-        own = {"HOME": home, "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # which keeps it on loopback
+        own = {
+            "HOME": home,
+            "RAY_TMPDIR": home,
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # which keeps it on loopback
+        }
         with subprocess.Popen(
-            [sys.executable, "-m", "tests.ray_nodes", home],
+            [sys.executable, "-m", "tests.ray_nodes"],
             env=os.environ | settings | own,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,

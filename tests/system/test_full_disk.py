@@ -39,29 +39,42 @@ def filled(disk, but_bytes=0):
 
 def assert_one_sentence(code, said):
     assert code == 1, said
-    assert "Traceback" not in said
+    assert "traceback" not in said.lower()
+    assert said.lower().count("error:") == 1, said
     assert said.splitlines()[-1].startswith("Error: the disk is full"), said
 
 
-def test_a_sweep_goes_on_wherever_the_workspace_filled_up(
+def run_with_ever_more_room(chanlab, disk, command, step_bytes):
+    """Each attempt fails at a later write than the last. Returns how many have failed."""
+    for failures in range(100):
+        with filled(disk, failures * step_bytes):
+            code, _, said = chanlab(*command)
+        if code == 0:
+            return failures
+        assert_one_sentence(code, said)
+    raise AssertionError(said)
+
+
+def test_work_goes_on_wherever_the_workspace_filled_up(
     cluster, disk, tmp_path, monkeypatch, chanlab
 ):
     monkeypatch.setenv("CHANLAB_HOME", f"{disk}/workspace")
-    command = ["sweep", tiny_file(tmp_path), "--families=ls", "--trials=1"]
-    # With more and more room it gets further: the catalog, MLflow, the shards, DVC, the artifacts.
-    for free_kib in map(int, os.environ.get("FREE", "0 100 1500 1000 2000 60 200").split()):
-        with filled(disk, free_kib * KIB):
-            code, _, said = chanlab(*command)
-        with open("/tmp/s/outage/disk.log", "a") as f: print(free_kib, code, said, file=f)
-        assert_one_sentence(code, said)
-    assert chanlab(*command)[0] == 0
-
-    registry = Registry(Workspace())
-    registry.load(registry.champion("tiny"))
-    families = [run.data.params["family"] for run in registry.tracker.runs("tiny", "trial", "FINISHED")]
-    assert len(set(families)) == len(families) >= 3
-    assert not registry.tracker.runs("tiny", "trial", "FAILED")
+    generate = ["data", "generate", tiny_file(tmp_path)]  # the catalog, the shards and DVC
+    assert run_with_ever_more_room(chanlab, disk, generate, 400 * KIB) >= 2
     assert chanlab("data", "verify", "tiny")[0] == 0
+
+    sweep = ["sweep", "tiny", "--families=ls", "--trials=1"]
+    with filled(disk, 300 * KIB):  # too little for MLflow's tables
+        code, _, said = chanlab(*sweep)
+    assert_one_sentence(code, said)
+    registry = Registry(Workspace())
+    assert run_with_ever_more_room(chanlab, disk, sweep, 40 * KIB) >= 3  # studies, runs and files
+
+    registry.load(registry.champion("tiny"))
+    runs = registry.tracker.runs("tiny", "trial")
+    finished = [run.data.params["family"] for run in runs if run.info.status == "FINISHED"]
+    assert sorted(finished) == ["fir", "lmmse", "ls", "practical"]
+    assert {run.info.status for run in runs} <= {"FINISHED", "KILLED"}
 
 
 def test_output_files_and_rays_folder(swept, disk, monkeypatch, chanlab):
