@@ -100,7 +100,7 @@ def show(dataset: Reference, as_json: AsJson = False) -> None:
     models = [
         model
         for model in Registry(Workspace()).models(version.competes_in)
-        if (model.dataset, model.dataset_digest) == (version.reference, version.digest)
+        if model.is_scored_on(version)
     ]
     if as_json:
         keys = {"version", "family", "nmse_db", "score_kind", "resolved", "champion", "run_id"}

@@ -211,6 +211,8 @@ def test_a_version_goes_only_when_no_model_needs_it(used, cluster, chanlab, tmp_
     with pytest.raises(ChanlabError, match="--with-models"):
         remove_dataset(used, "tiny@1")
 
+    datasets = Datasets(used)
+    datasets.push(datasets.find("tiny@1"), str(tmp_path / "remote"))
     before = stored_bytes(used)
     removal = remove_dataset(used, "tiny@1", with_models=True)
     assert removal.freed.total == before - stored_bytes(used)
@@ -223,7 +225,24 @@ def test_a_version_goes_only_when_no_model_needs_it(used, cluster, chanlab, tmp_
         assert code == 0 or "no earlier champion" in message
         assert chanlab("leaderboard", "tiny")[0] == 0
     assert "tiny@2" in report(registry, "tiny")
-    assert sweep(used, "tiny", SweepOptions(("lmmse",), trials=1)).dataset == "tiny@2"
+
+    # Brought back, it gets its baselines again, although their studies had tried every setting.
+    datasets.pull("tiny@1", str(tmp_path / "remote"))
+    sweep(used, "tiny@1", SweepOptions(("ls",), trials=1))
+    assert "ls" in {model.family for model in registry.models("tiny") if model.dataset == "tiny@1"}
+
+
+def test_a_version_whose_data_is_kept_under_another_number_leaves_its_models(used, chanlab):
+    datasets = Datasets(used)
+    first = datasets.find("tiny@1")
+    register(datasets, 1, first.scenario)
+    with datasets.staging() as folder:
+        shutil.copytree(datasets.open(first).folder, folder, dirs_exist_ok=True)
+        assert datasets.register(folder, first.scenario, first.origin).version == 3
+
+    assert remove_dataset(used, "tiny@1").models == []
+    assert chanlab("leaderboard", "tiny")[0] == 0
+    assert first.digest in report(Registry(used), "tiny")
 
 
 def test_a_version_in_use_is_not_removed(used):

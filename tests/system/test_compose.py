@@ -14,6 +14,7 @@ from chanlab.platform.services import free_port, run_service
 from chanlab.platform.workspace import Workspace
 from tests.machine import BIN, ROOT, run
 from tests.platform.test_datasets import register
+from tests.servers import postgres_server
 from tests.tiny import tiny_file
 
 SERVICES = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]
@@ -43,10 +44,14 @@ def server(tmp_path_factory):
     """Compose's MLflow server, on this machine's loopback and SQLite. Yields its URL and files."""
     folder = tmp_path_factory.mktemp("server")
     port = free_port()
-    _, *arguments = SERVICES["mlflow"]["command"]
-    # Of two values for an option, the later one counts.
-    arguments += ["--host=127.0.0.1", f"--port={port}", f"--artifacts-destination={folder}/files"]
-    arguments += [f"--backend-store-uri=sqlite:///{folder}/mlflow.db"]
+    options = dict(word.split("=", 1) for word in SERVICES["mlflow"]["command"][2:])
+    options |= {
+        "--host": "127.0.0.1",
+        "--port": port,
+        "--artifacts-destination": folder / "files",
+        "--backend-store-uri": f"sqlite:///{folder}/mlflow.db",
+    }
+    arguments = ["server", *(f"{name}={value}" for name, value in options.items())]
     environment = SERVICES["mlflow"]["environment"]
     with run_service("MLflow", port, [str(BIN / "mlflow"), *arguments], environment, folder) as ui:
         ui.wait_for("/health")
@@ -69,14 +74,16 @@ def size_of(folder):
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
-def test_cleaning_up_in_team_mode(server, cluster, tmp_path):
+@pytest.fixture
+def catalog_url():
+    with postgres_server() as postgres:
+        yield postgres.create("catalog")
+
+
+def test_cleaning_up_in_team_mode(server, catalog_url, cluster, tmp_path):
     url, files = server
     remote = tmp_path / "remote"
-    shared = {
-        "mlflow_url": url,
-        "catalog_url": f"sqlite:///{tmp_path}/catalog.db",
-        "dvc_remote": str(remote),
-    }
+    shared = {"mlflow_url": url, "catalog_url": catalog_url, "dvc_remote": str(remote)}
     ours = Workspace(home=tmp_path / "ours", **shared)
     theirs = Workspace(home=tmp_path / "theirs", **shared)
     sweep(ours, tiny_file(tmp_path), SweepOptions(("tests.tiny:Shrunk",), trials=8))

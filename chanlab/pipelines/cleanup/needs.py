@@ -32,23 +32,34 @@ def settled_runs(runs: Sequence[StoredRun], studies: Sequence[Sequence[Trial]]) 
     return settled
 
 
-def wanted_by_studies(runs: Sequence[StoredRun], studies: Sequence[Sequence[Trial]]) -> set[str]:
-    """The runs that a later sweep may continue or register, under any latency limit."""
-    whole = {run.run_id for run in runs if not (run.is_deleted or run.is_freed)}
+def wanted_by_studies(
+    runs: Sequence[StoredRun], studies: Sequence[Sequence[Trial]], registered: set[str]
+) -> set[str]:
+    """The runs that a later sweep may continue or register, under any latency limit.
+
+    Args:
+        registered: the runs that have a version in the registry.
+    """
+    whole = {run.run_id for run in runs if not (run.is_deleted or run.freed)}
+    rejected = {run.run_id for run in runs if run.was_registered} - registered
     wanted: set[str | None] = set()
     for trials in studies:
         for trial in trials:
             if trial.state == "open":
                 wanted.update([trial.run_id, trial.continues])
         complete = [trial for trial in trials if trial.card and trial.run_id in whole]
-        wanted.update(trial.run_id for trial in _leaders(complete))
+        # Where a user has deleted a leader's version, the next best takes its place.
+        standing = [trial for trial in complete if trial.run_id not in rejected]
+        wanted.update(trial.run_id for trial in _leaders(complete) + _leaders(standing))
     return {run_id for run_id in wanted if run_id}
 
 
 def _unfinished_commands(runs: Sequence[StoredRun]) -> set[str]:
     """The sweeps and trainings that are running, or that the same command would take up again."""
     sweeps = [run for run in runs if run.kind == "sweep" and not run.is_deleted]
-    unfinished = {run.run_id for run in sweeps[:1] if run.status != "FINISHED"}
+    unfinished = set()
+    if sweeps and sweeps[0].status != "FINISHED":
+        unfinished.add(sweeps[0].run_id)
     later_trainings = []
     for run in runs:
         if run.kind == "train" and not run.is_deleted:

@@ -80,11 +80,7 @@ def remove_dataset(workspace: Workspace, reference: str, with_models: bool = Fal
     with datasets.removing(dataset):
         # Once this has passed, no further model can be registered on the dataset.
         _check_not_in_use(cleanup, dataset)
-        models = [
-            model
-            for model in registry.models(dataset.competes_in)
-            if model.dataset == dataset.reference and model.dataset_digest == dataset.digest
-        ]
+        models = _models_that_need(registry, dataset)
         _check_dispensable(cleanup, dataset, models, with_models)
         # Before any database is written, which a full disk would refuse.
         freed.datasets += free_folder(workspace, dataset, cleanup.deleter)
@@ -109,19 +105,31 @@ def _free_runs(cleanup: Cleanup, dataset: DatasetVersion, freed: Freed) -> None:
         registered = cleanup.registered_ids()
 
         removed = Datasets(workspace).removed_versions(dataset.name)
-        if dataset.version in [version.version for version in removed]:
+        is_removed = dataset.version in [version.version for version in removed]
+        if is_removed:
             settled = [run for run in runs if run.kind in ("trial", "train")]
             wanted = set()
         else:
             settled = settled_runs(runs, studies)
-            wanted = wanted_by_studies(runs, studies)
+            wanted = wanted_by_studies(runs, studies, registered)
         for run in settled:
             if run.run_id in wanted:
                 continue
             freed.checkpoints += cleanup.free_checkpoint(run)
             if run.run_id not in registered:
-                freed.trial_models += cleanup.free_estimator(run)
+                freed.trial_models += cleanup.free_estimator(run, is_removed)
         freed.logged_models += cleanup.free_logged_models(settled, registered)
+
+
+def _models_that_need(registry: Registry, dataset: DatasetVersion) -> list[Model]:
+    """The versions scored on this data, unless the dataset also has it under another number."""
+    kept = Datasets(registry.tracker.workspace).versions(dataset.name)
+    others = [version for version in kept if version.version != dataset.version]
+    return [
+        model
+        for model in registry.models(dataset.competes_in)
+        if model.is_scored_on(dataset) and not any(map(model.is_scored_on, others))
+    ]
 
 
 def _check_not_in_use(cleanup: Cleanup, dataset: DatasetVersion) -> None:

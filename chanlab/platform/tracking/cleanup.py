@@ -14,9 +14,13 @@ from mlflow.store.artifact.artifact_repository_registry import get_artifact_repo
 
 from chanlab.platform.datasets import DatasetVersion
 from chanlab.platform.deletion import Deleter
-from chanlab.platform.tracking.tracker import Tracker, all_pages
+from chanlab.platform.tracking.connection import all_pages
+from chanlab.platform.tracking.tracker import Tracker
 
-_FREED = "chanlab.freed"  # the tag of a run that no longer has its model's files
+# The tag of a trial that no longer has its model's files. Sweeps pass over such a trial. If its
+# dataset version was removed they forget it, so that they start anew when the version comes back.
+_FREED_TAG = "chanlab.freed"
+_DATASET_REMOVED = "dataset removed"
 _ID = re.compile(r"(?:m-)?[0-9a-f]{32}")  # of a logged model or a run
 
 
@@ -33,7 +37,8 @@ class StoredRun:
     experiment_id: str
     location: str  # the URI of its files
     is_deleted: bool  # by a user, who can still restore it
-    is_freed: bool
+    freed: str | None  # why it no longer has its model's files
+    was_registered: bool  # even if that version has been deleted since
 
     @property
     def is_running(self) -> bool:
@@ -82,15 +87,16 @@ class Cleanup:
         """Delete a run's training state. Returns the bytes freed."""
         return self._delete(run.location, "checkpoint")
 
-    def free_estimator(self, run: StoredRun) -> int:
+    def free_estimator(self, run: StoredRun, dataset_removed: bool) -> int:
         """Delete a run's copy of its model. Returns the bytes freed."""
         if not self._can_delete(run.location):
             return 0
-        if not (self.deleter.dry_run or run.is_freed or run.is_deleted):
-            # First, so that no sweep takes a half-deleted model. A user may just have deleted
-            # the run, which then takes no tag.
+        reason = _DATASET_REMOVED if dataset_removed else "true"
+        if run.kind == "trial" and run.freed != reason and not self.deleter.dry_run:
+            # Tagged first, so that no sweep takes a half-deleted model. This fails on a deleted
+            # run or a full disk, and sweeps then find out that the files are gone.
             with suppress(MlflowException):
-                self.tracker.client.set_tag(run.run_id, _FREED, "true")
+                self.tracker.client.set_tag(run.run_id, _FREED_TAG, reason)
         return self._delete(run.location, "estimator")
 
     def free_logged_models(self, runs: list[StoredRun], registered: set[str]) -> int:
@@ -157,5 +163,6 @@ def _stored(run: Run) -> StoredRun:
         experiment_id=run.info.experiment_id,
         location=run.info.artifact_uri,
         is_deleted=run.info.lifecycle_stage != "active",
-        is_freed=_FREED in tags,
+        freed=tags.get(_FREED_TAG),
+        was_registered=bool(run.outputs and run.outputs.model_outputs),
     )
