@@ -131,6 +131,14 @@ def test_rollback_goes_back_through_decisions_in_mlflow(lab, action, arguments, 
         lab.registry.rollback("tiny")
 
 
+@pytest.mark.parametrize(("alias", "withdrawn"), [(3, []), (1, [3])])
+def test_a_registry_of_the_first_release_shows_a_moved_alias_too(lab, alias, withdrawn):
+    lab.client.delete_registered_model_tag("tiny", "chanlab.decisions")
+    lab.client.set_registered_model_alias("tiny", "champion", str(alias))
+    assert [model.version for model in lab.registry.models("tiny") if model.withdrawn] == withdrawn
+    assert lab.registry.rollback("tiny").version == (3 if withdrawn else 2)
+
+
 def test_a_removed_alias_is_not_put_back_on_its_version(lab):
     lab.client.delete_registered_model_alias("tiny", "champion")
     assert sweep_gain(lab.workspace, 0.1)[0].version == 2

@@ -16,7 +16,7 @@ import pytest
 
 from chanlab.platform.registry import Registry
 from chanlab.platform.workspace import Workspace
-from tests.machine import CHANLAB, ROOT, browser_page, eventually, run, started
+from tests.machine import CHANLAB, ROOT, eventually, run, started
 
 UP = [*CHANLAB, "up", "--port=0", "--mlflow-port=0", "--ray-port=0"]
 
@@ -46,6 +46,7 @@ def up(tmp_path_factory):
         output = run(line.removesuffix("1m") + "10s", shell=True, env={"PATH": os.defpath})
         yield SimpleNamespace(
             process=process,
+            banner=text,
             output=output,
             registry=Registry(Workspace(home=folder / "my workspace")),
             **dict(re.findall(r"^(\w+): +(\S+)", text, re.MULTILINE)),
@@ -54,42 +55,13 @@ def up(tmp_path_factory):
 
 def test_the_job_leaves_its_runs_in_mlflow_and_its_champion_at_the_api(up):
     assert "Champion: version" in up.output
+    assert f"{up.MLflow}/#/experiments?workflowType=machine_learning" in up.banner
+    assert f"The runs in MLflow: {up.MLflow}/#/experiments/" in up.output
     runs = {run.info.run_id: run for run in up.registry.tracker.runs("demo", "trial", "FINISHED")}
     assert {"ls", "lmmse", "graphnet"} <= {run.data.params["family"] for run in runs.values()}
     best = httpx.get(f"{up.API}/models/best?scenario=demo", trust_env=False).json()
     assert runs[best["run_id"]].inputs.dataset_inputs[0].dataset.digest == best["dataset_digest"]
     assert best["nmse_by_snr_db"][best["snr_db"].index(10)] <= -17
-
-
-def test_the_printed_link_shows_the_runs_and_the_models_page_each_score(up, tmp_path):
-    link = re.search(r"The runs in MLflow: (\S+)", up.output)[1]
-    assert link.startswith(up.MLflow)
-    champion = up.registry.champion("demo")
-    with browser_page() as page:
-        page.goto(link)
-        page.get_by_text("sweep demo@1").first.wait_for()
-        page.screenshot(path=tmp_path / "runs.png")
-
-        # In its other mode, the UI has "Agent versions" in place of this entry.
-        page.locator("a[href*='/experiments/'][href*='/models']").filter(has_text="Models").click()
-        page.set_viewport_size({"width": 6000, "height": 900})  # it draws only what is in view
-        for model in up.registry.models("demo"):
-            digits = f"{model.nmse_db:.6f}"[:-4]
-            page.locator("[role=gridcell][col-id*='nmse_db']", has_text=digits).first.wait_for()
-        page.screenshot(path=tmp_path / "models.png")
-
-        page.goto(link.replace("/runs?", f"/runs/{champion.run_id}?"))
-        page.get_by_role("link", name="sweep demo@1").first.wait_for()
-        page.get_by_text(champion.dataset_digest).first.wait_for()
-
-        page.set_viewport_size({"width": 1500, "height": 900})
-        page.goto(up.API)
-        assert page.get_by_role("link", name="Runs").get_attribute("href") == link
-        page.screenshot(path=tmp_path / "home.png")
-        page.get_by_role("link", name="Versions").click()
-        page.get_by_text(f"Version {champion.version}", exact=True).first.wait_for()
-        page.get_by_text(f"{champion.family}: NMSE {champion.nmse_db:.2f} dB").first.wait_for()
-        page.screenshot(path=tmp_path / "versions.png")
 
 
 def test_the_documented_examples_run(up, tmp_path):

@@ -200,8 +200,15 @@ class Tracker:
         return self.connection.search(self.client.search_runs, [experiment_id], conditions)
 
     def kept_runs(self, experiment: str) -> set[str]:
-        """The ids of the experiment's runs that nobody has deleted."""
-        return {run.info.run_id for run in self.search(experiment)}
+        """The ids of the experiment's runs that nobody has deleted.
+
+        `chanlab data remove` takes the models of a version's trials, so those count as deleted.
+        """
+        return {
+            run.info.run_id
+            for run in self.search(experiment)
+            if run.data.tags.get("chanlab.freed") != "dataset removed"
+        }
 
     def is_kept(self, run_id: str) -> bool:
         """Whether this MLflow has the run, and nobody has deleted it."""
