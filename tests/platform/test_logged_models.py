@@ -44,7 +44,7 @@ def test_a_version_has_its_scores_settings_dataset_and_a_description(swept):
 
     description = client.get_model_version("tiny", champion.version).description
     assert description.startswith(f"lmmse: NMSE {champion.nmse_db:.2f} dB")
-    signature = mlflow.models.Model.load(logged.artifact_location).signature
+    signature = mlflow.models.get_model_info(logged.artifact_location).signature
     assert signature.inputs.input_names() == ["observation"]
 
 
