@@ -26,7 +26,10 @@ _FEWEST_TO_COMPARE = 8
 
 @dataclass(frozen=True)
 class Scores:
-    """Errors on every `every`-th trajectory of each split."""
+    """A model's errors on every `every`-th trajectory of each split.
+
+    `front_end_test` is the error of the estimate that the model refines, if it refines one.
+    """
 
     validation: Errors
     test: Errors
@@ -70,7 +73,8 @@ def score_sample(estimator: AnyEstimator, validation: ChannelSet[Any]) -> tuple[
     for turn, snr_db in enumerate(scenario.snr_db):
         positions = order[(turn * at_each_snr + np.arange(at_each_snr)) % len(order)]
         started = time.perf_counter()
-        scores.append(errors_of(estimator, validation.take(np.sort(positions)), [snr_db]).nmse_db)
+        errors = errors_of(estimator, validation.take(np.sort(positions)), [snr_db])
+        scores.append(errors.nmse_db)
         seconds.append(time.perf_counter() - started)
     return float(np.mean(scores)), float(np.median(seconds)) / at_each_snr
 
@@ -82,28 +86,27 @@ def score_splits(
 
     It starts with two trajectories of each split, and doubles their number while there is time.
     """
-    wanted = [(estimator, validation), (estimator, test)]
-    if front_end := estimator.front_end_model():
-        wanted.append((front_end, test))
+    scorings = [_Scoring(estimator, validation), _Scoring(estimator, test)]
+    front_end = estimator.front_end_model()
+    if front_end:
+        scorings.append(_Scoring(front_end, test))
     deadline = time.monotonic() + seconds
     every = 1
     while 2 * every < min(len(validation), len(test)):
         every *= 2
-    parts: list[list[tuple[Index, Errors]]] = [[] for _ in wanted]
-    new = slice(0, None, every)
+    unscored = slice(0, None, every)
     while True:
         started = time.monotonic()
-        for (model, channels), done in zip(wanted, parts, strict=True):
-            positions = np.arange(len(channels))[new]
-            errors = errors_of(model, channels.take(positions), channels.scenario.snr_db)
-            done.append((positions, errors))
+        for scoring in scorings:
+            scoring.add(unscored)
         now = time.monotonic()
-        if every == 1 or now + 2 * (now - started) > deadline:
+        next_round_seconds = 2 * (now - started)
+        if every == 1 or now + next_round_seconds > deadline:
             break
-        new = slice(every // 2, None, every)
+        unscored = slice(every // 2, None, every)  # those halfway between the scored ones
         every //= 2
-    joined = [_in_order(done, channels) for done, (_, channels) in zip(parts, wanted, strict=True)]
-    return Scores(joined[0], joined[1], joined[2] if front_end else None, every)
+    errors = [scoring.errors() for scoring in scorings]
+    return Scores(errors[0], errors[1], errors[2] if front_end else None, every)
 
 
 def interval_db(errors: Errors, every: int) -> list[float]:
@@ -150,7 +153,24 @@ def paired_difference_db(
     return first.nmse_db - second.nmse_db, *first.difference_db(second)
 
 
-def _in_order(parts: Sequence[tuple[Index, Errors]], channels: ChannelSet[Any]) -> Errors:
-    positions = np.concatenate([positions for positions, _ in parts])
-    joined = join_errors([errors for _, errors in parts], channels.take(positions))
-    return joined.take(np.argsort(positions))
+class _Scoring:
+    """One model on one split, some trajectories at a time."""
+
+    def __init__(self, model: AnyEstimator, channels: ChannelSet[Any]) -> None:
+        self._model = model
+        self._channels = channels
+        self._positions: list[Index] = []
+        self._errors: list[Errors] = []
+
+    def add(self, trajectories: slice) -> None:
+        channels = self._channels
+        positions = np.arange(len(channels))[trajectories]
+        errors = errors_of(self._model, channels.take(positions), channels.scenario.snr_db)
+        self._positions.append(positions)
+        self._errors.append(errors)
+
+    def errors(self) -> Errors:
+        """Of all that were added, in the order of the split."""
+        positions = np.concatenate(self._positions)
+        joined = join_errors(self._errors, self._channels.take(positions))
+        return joined.take(np.argsort(positions))

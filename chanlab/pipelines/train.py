@@ -23,6 +23,7 @@ from chanlab.platform.datasets import DatasetVersion
 from chanlab.platform.fingerprint import code_digest
 from chanlab.platform.interrupts import uninterrupted
 from chanlab.platform.locks import shared_lock
+from chanlab.platform.outages import patience
 from chanlab.platform.registry import Registry
 from chanlab.platform.tracking import Tracker
 from chanlab.platform.trials import Settings
@@ -87,12 +88,13 @@ def train(
     settings = _settings(family, subject.scenario, options)
     limit = LatencyLimit.given(options.max_latency_ms, options.latency_percentile)
     resources = Resources(options.cpus, options.gpus).of(family)
-    with connect(workspace) as cluster:
+    deadline = started + options.seconds if options.seconds else None
+    registry = Registry(workspace)  # before any patience, so that a wrong address fails at once
+    tracker = registry.tracker
+    with patience(), connect(workspace) as cluster, cluster.deadline(deadline):
         cluster.capacity(resources.cpus, resources.gpus)
         dataset = subject.dataset(on_progress)
         data = Data.of(workspace, dataset)
-        registry = Registry(workspace)
-        tracker = registry.tracker
         job = Job(family, settings, Budget(seed=options.seed, steps=options.steps))
         command = options.command(dataset.reference)
         name = f"train-{uuid.uuid5(uuid.NAMESPACE_OID, command)}"
@@ -100,18 +102,18 @@ def train(
             shared_lock(workspace, name, "the same training is running: wait for it, or stop it"),
             tracker.ending(_run(tracker, dataset, job, command, options.fresh)) as run_id,
         ):
+            say(tracker.where_to_browse(dataset.name))
             records = Records(tracker, dataset, run_id)
             records = records.with_limit(lambda: cluster.submit(score_limit, data).result())
             with Runner(cluster, data, records, resources) as runner:
                 rescore_champion(registry, runner, SCORING_SECONDS, say)
-                if options.seconds:
-                    job = _within(job, started + options.seconds - time.monotonic())
+                if deadline is not None:
+                    job = _within(job, deadline - time.monotonic())
                 card = _fit(runner, run_id, job, on_progress, say)
             on_progress("Timing and registering the model", 1.0)
-            hold_finals(registry, runner, [card], limit, register_all=True)
+            hold_finals(registry, runner, [card], limit, register_all=True, say=say)
             checkpoints.delete(tracker, run_id)
-        registered = registry.models(dataset.competes_in)
-        return next(model for model in registered if model.run_id == run_id)
+        return registry.version_of_run(dataset.competes_in, run_id)
 
 
 def _settings(family: Family, scenario: AnyScenario, options: TrainOptions) -> Settings:
@@ -133,7 +135,7 @@ def _run(tracker: Tracker, dataset: DatasetVersion, job: Job, command: str, fres
     """Start a run, or take up the last one of this command and code if that did not finish."""
     params = job_params(job) | {"command": command, "family_code": code_digest(job.family)}
     as_stored = {name: str(value) for name, value in params.items()}
-    runs = tracker.runs(dataset.name, "train", dataset=dataset.reference)
+    runs = tracker.runs(dataset.name, "train", dataset=dataset)
     last = next((run for run in runs if run.data.params == as_stored), None)
     if last:
         # One that has a score may be registered, and must stay as it is.

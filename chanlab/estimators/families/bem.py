@@ -10,7 +10,6 @@ Training finds the tap powers and p(f). It is not told the speeds either.
 """
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -32,24 +31,34 @@ from chanlab.radio.observation import Observation
 from chanlab.radio.spec import Section
 
 # The fastest and the slowest hypothesis, as shares of the scenario's highest Doppler shift.
-_FASTEST, _SLOWEST = 1.2, 0.05
-_TRAINING_BLOCKS, _BLOCKS_A_DRAW, _EM_STEPS = 256, 8, 20
+_FASTEST = 1.2
+_SLOWEST = 0.05
+# A few tap powers and the prior's weights need no more blocks or steps than these.
+_TRAINING_BLOCKS = 256
+_EM_STEPS = 20
+_BLOCKS_A_DRAW = 8  # bounds the memory
 # The share of p(f) that stays uniform, for speeds that training did not show.
-_OPEN_MIND = 0.1
+_UNIFORM_PRIOR_SHARE = 0.1
 
 
 class Bem(Estimator[BlockScenario, BlockLayout]):
-    """Pilot-only basis expansion for OTFS, OFDM or a single carrier, over Doppler hypotheses."""
+    """Pilot-only basis expansion for OTFS, OFDM or a single carrier, over Doppler hypotheses.
+
+    It takes received samples, [batch, sample], and gives taps, [batch, tap, sample]. Building it
+    raises InputError if least squares has more unknowns than the pilots determine.
+    """
 
     name = "bem"
     scenario_type = BlockScenario
 
     class Settings(Section):
         basis: BasisKind = "exponential"
-        order: int = Field(default=5, ge=1, le=MAX_ORDER)
-        oversampling: float = Field(default=2.0, ge=1, le=MAX_OVERSAMPLING)
-        solver: Literal["mmse", "ls"] = "mmse"
-        hypotheses: int = Field(default=16, ge=1, le=64)
+        order: int = Field(default=5, ge=1, le=MAX_ORDER)  # Q, the functions of each tap
+        oversampling: float = Field(default=2.0, ge=1, le=MAX_OVERSAMPLING)  # R
+        solver: Literal["mmse", "ls"] = "mmse"  # the paper's is ls
+        hypotheses: int = Field(default=16, ge=1, le=64)  # Doppler shifts, for mmse
+
+    settings: Settings
 
     def __init__(
         self, scenario: BlockScenario, settings: Mapping[str, Value] | None = None
@@ -64,6 +73,7 @@ class Bem(Estimator[BlockScenario, BlockLayout]):
                 f"determine {self._subspace.rank}: lower the order, or use the solver mmse"
             )
         self._learned: Tensors = {}
+        self._built_filters: DopplerFilters | None = None
 
     @classmethod
     def unsupported(cls, scenario: BlockScenario) -> str | None:
@@ -92,22 +102,24 @@ class Bem(Estimator[BlockScenario, BlockLayout]):
         if self.settings.solver == "ls":
             return
         some = train.take(slice(_TRAINING_BLOCKS))
-        powers = np.sum([energy(c, 2).sum(axis=0) for c in some.clean(train.layouts[0])], axis=0)
+        by_batch = [energy(taps, 2).sum(axis=0) for taps in some.clean(train.layouts[0])]
+        powers = np.sum(by_batch, axis=0)
         self.load_tensors({"tap_powers": powers / powers.sum()})
 
-        rng, evidence = np.random.default_rng(budget.seed), []
+        rng = np.random.default_rng(budget.seed)
+        log_likelihoods = []
         for _ in range(_TRAINING_BLOCKS // _BLOCKS_A_DRAW):
             seen = train.draw(rng, _BLOCKS_A_DRAW).observation
             assert seen.noise_var is not None
-            evidence.append(self._posterior(seen, seen.noise_var).log_likelihood)
-        self._learned["doppler_prior"] = _likeliest_prior(np.hstack(evidence))
+            log_likelihoods.append(self._posterior(seen, seen.noise_var).log_likelihood)
+        self._learned["doppler_prior"] = _likeliest_prior(np.hstack(log_likelihoods))
 
     def tensors(self) -> Tensors:
         return self._learned
 
     def load_tensors(self, tensors: Tensors) -> None:
         self._learned = tensors
-        vars(self).pop("_filters", None)
+        self._built_filters = None
 
     def estimate_noise(self, observation: Observation[BlockLayout]) -> Real:
         return estimate_block_noise(observation, self.scenario.max_cycles)
@@ -121,23 +133,30 @@ class Bem(Estimator[BlockScenario, BlockLayout]):
             # Only the noise is counted: the basis's own error would take channel statistics.
             return subspace.synthesise(coefficients), noise_var[:, None] * subspace.noise_gain
 
-        each = self._posterior(observation, noise_var)
+        # The axes are h: hypothesis, g: group of taps, c: coefficient, b: block of the batch.
+        posterior = self._posterior(observation, noise_var)
         prior = self._learned.get("doppler_prior", np.ones(1))
-        weights = softmax(each.log_likelihood + np.log(prior)[:, None], axis=0)
-        coefficients = np.einsum("hb,hgcb->gcb", weights, each.coefficients)
-        doubt = np.einsum("hb,hgcb->gcb", weights, np.abs(each.coefficients - coefficients) ** 2)
-        error_var = (weights * each.error_var).sum(axis=0) + subspace.per_tap(doubt).mean(axis=1)
-        return subspace.synthesise(coefficients), error_var
+        weights = softmax(posterior.log_likelihood + np.log(prior)[:, None], axis=0)
+        coefficients = np.einsum("hb,hgcb->gcb", weights, posterior.coefficients)
+        # The error variance is that within each hypothesis plus that between them.
+        within = (weights * posterior.error_var).sum(axis=0)
+        distances = np.abs(posterior.coefficients - coefficients) ** 2
+        between = subspace.per_tap(np.einsum("hb,hgcb->gcb", weights, distances)).mean(axis=1)
+        return subspace.synthesise(coefficients), within + between
 
     def _posterior(self, observation: Observation[BlockLayout], noise_var: Real) -> Posterior:
         # The power comes from the modes too, not from the whole block, so the payload has no say.
-        modes, filters = self._subspace.project(observation.values), self._filters
+        modes = self._subspace.project(observation.values)
+        if self._built_filters is None:
+            self._built_filters = self._build_filters()
+        filters = self._built_filters
         return filters.posterior(modes, noise_var, filters.channel_power(modes, noise_var))
 
-    @cached_property
-    def _filters(self) -> DopplerFilters:
+    def _build_filters(self) -> DopplerFilters:
+        """The MMSE filter of each Doppler hypothesis."""
         taps = self._subspace.layout.taps
-        # Even in the root: geometric steps are too wide at high speeds, and equal ones at low.
+        # Their square roots are evenly spaced. Geometric steps would be too wide at high speeds,
+        # and equal steps at low speeds.
         shares = np.linspace(_FASTEST**0.5, _SLOWEST**0.5, self.settings.hypotheses) ** 2
         powers = self._learned.get("tap_powers", np.full(taps, 1 / taps))
         return DopplerFilters.of(self._subspace, self.scenario.max_cycles * shares, powers)
@@ -145,8 +164,9 @@ class Bem(Estimator[BlockScenario, BlockLayout]):
 
 def _likeliest_prior(log_likelihood: Real) -> Real:
     """Expectation-maximisation of a mixture's weights, from [hypothesis, block]."""
-    prior = uniform = np.full(len(log_likelihood), 1 / len(log_likelihood))
+    uniform = np.full(len(log_likelihood), 1 / len(log_likelihood))
+    prior = uniform
     likelihood = softmax(log_likelihood, axis=0)
     for _ in range(_EM_STEPS):
         prior = prior * (likelihood / (prior @ likelihood)).mean(axis=1)
-    return (1 - _OPEN_MIND) * prior + _OPEN_MIND * uniform
+    return (1 - _UNIFORM_PRIOR_SHARE) * prior + _UNIFORM_PRIOR_SHARE * uniform

@@ -24,22 +24,32 @@ class ChannelNetSettings(ImageSettings):
 
 
 class ChannelNetwork(nn.Module):
+    """[image, plane, symbol, subcarrier] to the real and imaginary planes of the channel."""
+
     def __init__(self, settings: ChannelNetSettings) -> None:
         super().__init__()
-        width, self.residual = settings.width, settings.residual
-        resolved, noise = _conv(width // 2, 2, 5), _conv(width, 2, 3)
-        self.resolve = nn.Sequential(
-            *(_conv(settings.planes, width, 9), nn.ReLU(inplace=True)),
-            *(_conv(width, width // 2, 1), nn.ReLU(inplace=True)),
-            resolved,
+        width = settings.width
+        self.residual = settings.residual
+        srcnn_output = _conv(width // 2, 2, 5)
+        dncnn_output = _conv(width, 2, 3)
+        self.resolve = nn.Sequential(  # SRCNN
+            _conv(settings.planes, width, 9),
+            nn.ReLU(inplace=True),
+            _conv(width, width // 2, 1),
+            nn.ReLU(inplace=True),
+            srcnn_output,
         )
         blocks = [
             nn.Sequential(_conv(width, width, 3), nn.BatchNorm2d(width), nn.ReLU(inplace=True))
             for _ in range(settings.blocks)
         ]
-        self.find_noise = nn.Sequential(_conv(2, width, 3), nn.ReLU(inplace=True), *blocks, noise)
-        # Whatever is a correction starts at zero.
-        for layer in (noise, resolved) if self.residual else (noise,):
+        self.find_noise = nn.Sequential(  # DnCNN
+            _conv(2, width, 3), nn.ReLU(inplace=True), *blocks, dncnn_output
+        )
+        corrections = [dncnn_output]  # they start at zero
+        if self.residual:
+            corrections.append(srcnn_output)
+        for layer in corrections:
             for parameter in layer.parameters():
                 nn.init.zeros_(parameter)
 
@@ -56,6 +66,7 @@ class ChannelNet(ImageEstimator):
     name = "channelnet"
     kind = "CNN"
     Settings = ChannelNetSettings
+    settings: ChannelNetSettings
     paper: ClassVar[Mapping[str, Value]] = {
         **PLAIN_RECIPE,
         "width": 64,
@@ -74,7 +85,7 @@ class ChannelNet(ImageEstimator):
             "learning_rate": FloatRange(1e-3, 1e-2, log=True),
         }
 
-    def build(self) -> nn.Module:
+    def build(self) -> ChannelNetwork:
         return ChannelNetwork(self.settings)
 
 

@@ -23,7 +23,10 @@ from chanlab.radio.spec import Section
 
 
 class Threshold(Estimator[BlockScenario, BlockLayout]):
-    """The delay-Doppler cells around one OTFS pilot that stand out of the noise."""
+    """The delay-Doppler cells around one OTFS pilot that stand out of the noise.
+
+    It takes received samples, [batch, sample], and gives taps, [batch, tap, sample].
+    """
 
     name = "threshold"
     learns = False
@@ -31,6 +34,8 @@ class Threshold(Estimator[BlockScenario, BlockLayout]):
 
     class Settings(Section):
         sigmas: float = Field(default=3.0, ge=0)  # the threshold, in deviations of the noise
+
+    settings: Settings
 
     @classmethod
     def unsupported(cls, scenario: BlockScenario) -> str | None:
@@ -50,19 +55,19 @@ class Threshold(Estimator[BlockScenario, BlockLayout]):
         self, observation: Observation[BlockLayout], noise_var: Real
     ) -> tuple[Complex, Real]:
         layout = observation.layout
-        (row,), (column,), amplitude = (
-            layout.pilot_rows,
-            layout.pilot_columns,
-            layout.pilot_amplitude,
-        )
-        delays, dopplers = np.arange(layout.taps), np.arange(layout.columns) - layout.columns // 2
+        (row,) = layout.pilot_rows
+        (column,) = layout.pilot_columns
+        amplitude = layout.pilot_amplitude
+        delays = np.arange(layout.taps)
+        dopplers = np.arange(layout.columns) - layout.columns // 2
         if layout.guard_columns is not None and 2 * layout.guard_columns + 1 < layout.columns:
             # The guard's outer half is where the payload lands.
             dopplers = dopplers[np.abs(dopplers) <= layout.guard_columns // 2]
 
         # With the pilot moved to row 0, no delay wraps around the edge of the grid.
         grid = layout.demodulate(np.roll(observation.values, -row, axis=1))
-        cells = grid[:, delays[:, None] + layout.rows * ((column + dopplers) % layout.columns)]
+        columns = (column + dopplers) % layout.columns
+        cells = grid[:, delays[:, None] + layout.rows * columns]  # [batch, delay, Doppler]
         kept = np.abs(cells) > self.settings.sigmas * expand(np.sqrt(noise_var), 3)
         phases = np.exp(2j * np.pi * np.outer(row + delays, dopplers) / layout.samples)
 

@@ -24,6 +24,7 @@ from chanlab.platform.cluster import connect
 from chanlab.platform.datasets import Datasets
 from chanlab.platform.fingerprint import code_digest
 from chanlab.platform.locks import shared_lock
+from chanlab.platform.outages import patience
 from chanlab.platform.tracking import Tracker
 from chanlab.platform.workspace import Workspace
 from chanlab.radio.scenario import AnyScenario
@@ -67,7 +68,12 @@ def reproduce(
     plan = _plan(paper, seconds, options)
     resources = options.resources
     busy = f"another reproduction of {name} is running: wait for it, or stop it"
-    with shared_lock(workspace, f"reproduce-{name}", busy), connect(workspace) as cluster:
+    tracker = Tracker(workspace)  # before any patience, so that a wrong address fails at once
+    with (
+        patience(),
+        shared_lock(workspace, f"reproduce-{name}", busy),
+        connect(workspace) as cluster,
+    ):
         cluster.capacity(resources.cpus, resources.gpus)
         data = {
             key: trial.Data.of(workspace, _subject(workspace, scenario).dataset(on_progress))
@@ -82,11 +88,11 @@ def reproduce(
             "steps": options.steps,
             "plan": _plan_digest(plan, digests),
         }
-        tracker = Tracker(workspace)
         run_id = start_or_resume(
             tracker, name, "reproduction", params, fresh=options.fresh, dataset=versions[0]
         )
         with tracker.ending(run_id):
+            say(tracker.where_to_browse(EXPERIMENT))
             fitter = Fitter(cluster, tracker, run_id, data, options)
             if fitter.finished:
                 say(f"Continuing: {len(fitter.finished)} of {len(plan.models)} models are fitted.")

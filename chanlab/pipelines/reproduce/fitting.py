@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
+from types import TracebackType
 
 from chanlab.errors import ChanlabError
 from chanlab.estimators.base import Budget
@@ -17,8 +18,10 @@ from chanlab.pipelines.runner.records import Records, job_params
 from chanlab.pipelines.runner.runner import Result, Runner
 from chanlab.pipelines.trial import Data
 from chanlab.platform.cluster import Cluster
+from chanlab.platform.faults import as_far_as_possible
 from chanlab.platform.files import Files
 from chanlab.platform.interrupts import uninterrupted
+from chanlab.platform.locks import LockLostError
 from chanlab.platform.tracking import Tracker
 
 _KIND = "reproduction-fit"
@@ -67,7 +70,7 @@ class Fitter:
         """All models, in the plan's order. Shares are of `seconds`. Raises ChanlabError."""
         waiting = [model for model in plan.models if model.label not in self.finished]
         with ExitStack() as stack:
-            stack.callback(self._end_running)
+            stack.push(self._end_running)
             for runner in self._runners.values():
                 stack.enter_context(runner)
             while waiting or self._running:
@@ -155,9 +158,12 @@ class Fitter:
 
     def _learning(self, run_id: str) -> LearningCurve:
         """From MLflow, which also has the points from before an interruption."""
+        tracker = self._tracker
 
         def by_step(metric: str) -> dict[int, float]:
-            history = self._tracker.client.get_metric_history(run_id, f"learning/{metric}")
+            history = tracker.connection.call(
+                tracker.client.get_metric_history, run_id, f"learning/{metric}"
+            )
             return {point.step: point.value for point in history}
 
         loss = by_step("train_loss")
@@ -165,7 +171,11 @@ class Fitter:
         steps = sorted(loss)
         return LearningCurve(steps, [loss[s] for s in steps], [nmse_db[s] for s in steps])
 
-    def _end_running(self) -> None:
-        with uninterrupted():
+    def _end_running(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if isinstance(error, LockLostError):
+            return  # the runs are now another command's
+        with uninterrupted(), as_far_as_possible():
             for run_id in self._running:
                 self._tracker.end_run(run_id, "KILLED")

@@ -107,7 +107,7 @@ def test_an_interrupted_reproduction_goes_on_to_the_same_weights(workspace):
 
     said = []
     result = reproduce(workspace, "tiny", 60, options=options, say=said.append)
-    assert said == ["Continuing: 3 of 4 models are fitted."]
+    assert "Continuing: 3 of 4 models are fitted." in said
     assert len(tracker.runs("reproduce", "reproduction")) == 1
     assert len(tracker.runs("reproduce", "reproduction-fit")) == 4
     assert result.fits[3].run_id == killed.info.run_id

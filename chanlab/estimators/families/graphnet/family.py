@@ -27,7 +27,7 @@ class GraphNetSettings(RefinerSettings):
     batch_size: int = Field(default=4, ge=1, le=4096)
     crop_subcarriers: int = Field(default=0, ge=0, le=0)  # the noise head pools the whole band
     width: int = Field(default=16, ge=1, le=1024)
-    neighbours: int = Field(default=6, ge=1, le=64)
+    neighbours: int = Field(default=6, ge=1, le=64)  # the nearest pilots that a node has edges from
     root_weight: bool = True  # W1 of equation 5
     noise_loss_weight: float = Field(default=0.03, ge=0)  # of equation 10; the channel's is 1
     # The rest goes beyond the paper.
@@ -43,6 +43,9 @@ class GraphNet(Refiner):
     name = "graphnet"
     kind = "GNN"
     Settings = GraphNetSettings
+    settings: GraphNetSettings
+    network: GraphNetwork
+    # The network of Table II. That of the text has four neighbours and the root weight.
     paper: ClassVar[Mapping[str, Value]] = {
         **PLAIN_RECIPE,
         "width": 32,
@@ -65,7 +68,7 @@ class GraphNet(Refiner):
             "learning_rate": FloatRange(1e-3, 3e-2, log=True),
         }
 
-    def build(self) -> nn.Module:
+    def build(self) -> GraphNetwork:
         settings = self.settings
         network = GraphNetwork(
             4 if settings.curvature else 2,
@@ -86,7 +89,9 @@ class GraphNet(Refiner):
         """Equation 10."""
         channel, noise_var = self._channel_and_noise(example.inputs, example.crop)
         actual = example.inputs.noise_var[:, example.crop.slots, None]
-        miss = (noise_var / actual).log10() if self.settings.log_noise else noise_var - actual
+        miss = noise_var - actual
+        if self.settings.log_noise:
+            miss = (noise_var / actual).log10()
         return example.error(channel) + self.settings.noise_loss_weight * miss.square().mean()
 
     def estimate_noise(self, observation: Observation) -> Real:
@@ -98,7 +103,8 @@ class GraphNet(Refiner):
         parts = []
         with torch.no_grad():
             for inputs in self.chunks(seen):
-                relative = self._channel_and_noise(inputs, WHOLE)[1].mean(dim=2).clamp(min=0)
+                _, by_antenna = self._channel_and_noise(inputs, WHOLE)
+                relative = by_antenna.mean(dim=2).clamp(min=0)
                 parts.append(relative.cpu().numpy() * inputs.power)
         return running_mean(np.concatenate(parts))
 
@@ -107,20 +113,24 @@ class GraphNet(Refiner):
         start = self.first_estimate(inputs, crop.slots)
         features = self._features(start, inputs.interpolated[:, crop.slots])
         batch, slots, _, *grid = start.shape
-        channels, noises, order = [], [], []
+        channels = []
+        noise_vars = []
+        order = []  # of the antennas in those lists
         for graph in pilot_graphs(inputs.layout, self.settings.neighbours, inputs.device):
             own = features if inputs.layout.shares_pilots else features[:, :, graph.antennas]
-            nodes = own.flatten(0, 2).flatten(1, 2)
+            nodes = own.flatten(0, 2).flatten(1, 2)  # [graph, node, feature]
             level = inputs.noise_level[:, crop.slots, None].expand(own.shape[:3]).flatten()
             answers = [self.network(nodes[part], level[part], graph) for part in self.pieces(nodes)]
             channel, noise_var = map(torch.cat, zip(*answers, strict=True))
             channels.append(channel.reshape(batch, slots, -1, *grid))
-            noises.append(noise_var.reshape(batch, slots, -1))
+            noise_vars.append(noise_var.reshape(batch, slots, -1))
             order += graph.antennas
-        channel, noise_var = torch.cat(channels, dim=2), torch.cat(noises, dim=2)
+        channel = torch.cat(channels, dim=2)
+        noise_var = torch.cat(noise_vars, dim=2)
         if order != sorted(order):
             places = np.argsort(order).tolist()
-            channel, noise_var = channel[:, :, places], noise_var[:, :, places]
+            channel = channel[:, :, places]
+            noise_var = noise_var[:, :, places]
         if self.settings.residual:
             channel = channel + start
         return self.scaled(start, channel, inputs, crop.slots), noise_var

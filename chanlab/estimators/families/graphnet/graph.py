@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper: each resource element is a node, and hears its nearest pilots."""
+"""Algorithm 1 of the paper: each resource element is a node, joined to its nearest pilots."""
 
 import warnings
 from dataclasses import dataclass
@@ -29,28 +29,32 @@ class Graph:
 
 @lru_cache(maxsize=16)
 def pilot_graphs(layout: PilotLayout, neighbours: int, device: torch.device) -> list[Graph]:
+    """One graph for each pilot pattern, in which a node has edges from so many nearest pilots."""
     by_pattern: dict[tuple[int, ...], list[int]] = {}
     for antenna, pattern in enumerate(layout.pilot_subcarriers):
         by_pattern.setdefault(pattern, []).append(antenna)
     nodes = np.indices((layout.symbols, layout.subcarriers)).reshape(2, -1).T
     graphs = []
     for pattern, antennas in by_pattern.items():
-        pilots = np.add.outer(np.array(layout.pilot_symbols) * layout.subcarriers, pattern).ravel()
+        symbol_starts = np.array(layout.pilot_symbols) * layout.subcarriers
+        pilots = np.add.outer(symbol_starts, pattern).ravel()
         ranks = range(1, min(neighbours, len(pilots)) + 1)
         _, nearest = KDTree(nodes[pilots]).query(nodes + _TIE_BREAK, k=list(ranks))
-        heard = torch.tensor(np.sort(nearest, axis=1), device=device)
-        sources = torch.tensor(pilots, device=device)
-        adjacency = _mean_matrix(heard, len(pilots)) if device.type in ("cpu", "cuda") else None
-        graphs.append(Graph(antennas, sources, heard, adjacency))
+        edges = torch.tensor(np.sort(nearest, axis=1), device=device)
+        adjacency = None
+        if device.type in ("cpu", "cuda"):
+            adjacency = _mean_matrix(edges, len(pilots))
+        graphs.append(Graph(antennas, torch.tensor(pilots, device=device), edges, adjacency))
     return graphs
 
 
-def _mean_matrix(heard: Tensor, pilots: int) -> Tensor:
-    nodes, count = heard.shape
-    starts = torch.arange(nodes + 1, device=heard.device) * count
-    weights = torch.full((heard.numel(),), 1 / count, device=heard.device)
+def _mean_matrix(edges: Tensor, pilots: int) -> Tensor:
+    """From each node's pilots, [node, neighbour], the sparse matrix that takes their mean."""
+    nodes, count = edges.shape
+    starts = torch.arange(nodes + 1, device=edges.device) * count
+    weights = torch.full((edges.numel(),), 1 / count, device=edges.device)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(
-            starts.int(), heard.flatten().int(), weights, (nodes, pilots), check_invariants=True
+            starts.int(), edges.flatten().int(), weights, (nodes, pilots), check_invariants=True
         )

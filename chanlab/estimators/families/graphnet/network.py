@@ -11,6 +11,9 @@ from torch_geometric.nn import SAGEConv
 from chanlab.estimators.families.graphnet.graph import Graph
 
 _FLOOR = 1e-2  # keeps the logarithm of a silent feature finite
+# With `log_noise`, these put the noise head's inputs and its output near zero.
+_LOG_FEATURE_OFFSET = 2
+_LOG_NOISE_OFFSET = -1
 
 
 class PilotSage(SAGEConv):
@@ -24,16 +27,24 @@ class PilotSage(SAGEConv):
         nn.init.zeros_(self.lin_l.bias)
 
     def forward(self, features: Tensor, graph: Graph) -> Tensor:
-        sent = self.lin_l(features.index_select(0, graph.pilots))
+        """[node, graph, input feature] to [node, graph, output feature]."""
+        messages = self.lin_l(features.index_select(0, graph.pilots))
         if graph.adjacency is None or torch.onnx.is_in_onnx_export():  # ONNX has no sparse product
-            heard = sent[graph.neighbours].mean(dim=1)
+            aggregated = messages[graph.neighbours].mean(dim=1)
         else:
-            heard = self.propagate(graph.adjacency, x=(sent.flatten(1), None), size=None)
-            heard = heard.unflatten(1, sent.shape[1:])
-        return self.lin_r(features).add_(heard) if self.root_weight else heard
+            aggregated = self.propagate(graph.adjacency, x=(messages.flatten(1), None), size=None)
+            aggregated = aggregated.unflatten(1, messages.shape[1:])
+        if not self.root_weight:
+            return aggregated
+        return self.lin_r(features).add_(aggregated)
 
 
 class GraphNetwork(nn.Module):
+    """From `features` on each node, through two hidden layers of `width`, to channel and noise.
+
+    The options are those of `GraphNetSettings`.
+    """
+
     def __init__(
         self, features: int, width: int, *, root_weight: bool, log_noise: bool, gate: bool
     ) -> None:
@@ -50,12 +61,12 @@ class GraphNetwork(nn.Module):
         hidden = self.first(features.transpose(0, 1).contiguous(), graph).relu_()  # equation 5
         hidden = self.second(hidden, graph).relu_()  # equation 6
         pooled = hidden.mean(dim=0)  # equation 8
-        if self.log_noise:  # the offsets put the head's inputs and output near zero
-            pooled = (pooled + _FLOOR).log() + 2
-            noise_var = torch.pow(10.0, self.noise_head(pooled) - 1)
+        if self.log_noise:
+            pooled = (pooled + _FLOOR).log() + _LOG_FEATURE_OFFSET
+            noise_var = torch.pow(10.0, self.noise_head(pooled) + _LOG_NOISE_OFFSET)
         else:
             noise_var = self.noise_head(pooled)
-        if self.gate is not None:  # the given noise enters only here, out of the head's sight
+        if self.gate is not None:  # the given noise level enters only here, after the noise head
             hidden = hidden * (1 + self.gate(torch.cat([pooled, noise_level[:, None]], dim=1)))
         return self.last(hidden, graph).transpose(0, 1), noise_var[:, 0]
 

@@ -6,13 +6,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+# The first even curve starts with this half-width, and each further one is three times as wide.
+_FIRST_HALF_WIDTH_SUBCARRIERS = 6
+_FIRST_ETA = 6.0  # large enough that attention starts on the neighbouring subcarriers
+
 
 class AxialAttention(nn.Module):
     """Equation 13 along one axis of [..., feature]; all the other axes are batch."""
 
     def __init__(self, width: int, heads: int, axis: int) -> None:
         super().__init__()
-        self.heads, self.axis = heads, axis
+        self.heads = heads
+        self.axis = axis
         self.project = nn.Linear(width, 3 * width)
         self.merge = nn.Linear(width, width)
 
@@ -24,16 +29,19 @@ class AxialAttention(nn.Module):
         query, key, value = (part.transpose(1, 2) for part in self._heads(along.flatten(0, -3)))
         # Written out: with a learned bias and narrow heads, torch's fused attention is slower.
         logits = query @ key.mT
-        weights = (logits if bias is None else logits.add_(bias)).softmax(dim=-1)
-        heard = (value.mT @ weights.mT).permute(0, 3, 1, 2).flatten(2)
-        return self.merge(heard).view(along.shape).movedim(-2, self.axis)
+        if bias is not None:
+            logits.add_(bias)
+        weights = logits.softmax(dim=-1)
+        attended = (value.mT @ weights.mT).permute(0, 3, 1, 2).flatten(2)
+        return self.merge(attended).view(along.shape).movedim(-2, self.axis)
 
     def _between_two(self, features: Tensor) -> Tensor:
         """The softmax of two logits is the sigmoid of their difference."""
         query, key, value = self._heads(features)
-        own = (query * (key - key.flip(self.axis))).sum(dim=-1, keepdim=True).sigmoid()
+        own_weight = (query * (key - key.flip(self.axis))).sum(dim=-1, keepdim=True).sigmoid()
         other = value.flip(self.axis)
-        return self.merge((other + own * (value - other)).flatten(-2))
+        attended = other + own_weight * (value - other)
+        return self.merge(attended.flatten(-2))
 
     def _heads(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The scaled query, the key and the value, each [..., head, feature]."""
@@ -47,29 +55,31 @@ class FrequencyBias(nn.Module):
     def __init__(self, heads: int) -> None:
         super().__init__()
         triplets = heads // 3
-        # The even curves start with half-widths from 6 subcarriers up.
-        alpha = 1 / (6 * 3.0 ** torch.arange(triplets))
+        alpha = 1 / (_FIRST_HALF_WIDTH_SUBCARRIERS * 3.0 ** torch.arange(triplets))
         self.alpha = nn.Parameter(alpha.expm1().log())  # before the softplus
         self.beta = nn.Parameter(torch.zeros(triplets))  # before the sigmoid
-        self.eta = nn.Parameter(torch.full((triplets,), 6.0))
+        self.eta = nn.Parameter(torch.full((triplets,), _FIRST_ETA))
 
     def forward(self, subcarriers: Tensor) -> Tensor:
         """[pilot] to [head, pilot, pilot]."""
-        alpha, beta, eta = (p[:, None, None] for p in (self.alpha, self.beta, self.eta))
-        u = functional.softplus(alpha) * (subcarriers[:, None] - subcarriers)
-        even = eta * (1 / (1 + u**2) - beta.sigmoid())
-        odd = eta * u / (1 + u**2)
+        alpha = functional.softplus(self.alpha)[:, None, None]
+        beta = self.beta.sigmoid()[:, None, None]
+        eta = self.eta[:, None, None]
+        u = alpha * (subcarriers[:, None] - subcarriers)  # equation 14
+        even = eta * (1 / (1 + u**2) - beta)  # equation 15
+        odd = eta * u / (1 + u**2)  # equation 16
         return torch.stack([even, odd, -odd], dim=1).flatten(0, 1)
 
 
 class ArrayBias(nn.Module):
     """One learned logit for each head and each offset in columns and rows."""
 
-    entry: Tensor
+    entry: Tensor  # the table's column for each pair of elements, [element, element]
 
     def __init__(self, heads: int, columns: int, rows: int) -> None:
         super().__init__()
         place = torch.cartesian_prod(torch.arange(columns), torch.arange(rows))
+        # The offset between two elements, shifted so that the most negative one is zero.
         column, row = (place[:, None] - place + place[-1]).unbind(-1)
         self.register_buffer("entry", column * (2 * rows - 1) + row, persistent=False)
         offsets = (2 * columns - 1, 2 * rows - 1)

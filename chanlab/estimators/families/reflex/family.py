@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 import torch
 from pydantic import Field, model_validator
-from torch import Tensor, nn
+from torch import Tensor
 
 from chanlab.estimators.families.reflex.network import Position, ReflexNetwork, Shape
 from chanlab.estimators.neural import Inputs
@@ -22,7 +22,10 @@ from chanlab.radio.scenario import Scenario
 
 _SNR_MARGIN_DB = 5  # past the scenario's range, since fading moves each slot's own SNR
 _ELEMENTS = 8  # of the first guess's sub-arrays
+# So small a network as the first guess cannot serve both ends of a wider range of SNRs, and does
+# better if its loss favours the low ones.
 _WIDE_SNR_RANGE_DB = 30
+_WIDE_RANGE_WEIGHTING = 0.3
 
 
 class ReflexSettings(DenoiserSettings):
@@ -56,6 +59,7 @@ class Reflex(PilotDenoiser):
     name = "reflex"
     kind = "transformer"
     Settings = ReflexSettings
+    settings: ReflexSettings
     chunk_values = 2**13  # each value has a row of attention weights
     paper: ClassVar[Mapping[str, Value]] = {
         **PLAIN_RECIPE,
@@ -96,7 +100,7 @@ class Reflex(PilotDenoiser):
         guess = super().first_guess(scenario)
         guess["columns"] = max(1, _ELEMENTS // scenario.antennas.rows)
         if scenario.snr_db[-1] - scenario.snr_db[0] > _WIDE_SNR_RANGE_DB:
-            guess["snr_weighting"] = 0.3  # so small a network cannot serve both ends
+            guess["snr_weighting"] = _WIDE_RANGE_WEIGHTING
         return guess
 
     def unsupported_layout(self, layout: PilotLayout) -> str | None:
@@ -105,7 +109,7 @@ class Reflex(PilotDenoiser):
             return f"its table of absolute positions ends at {known} subcarriers"
         return super().unsupported_layout(layout) or _unlike_pilots(layout)
 
-    def build(self) -> nn.Module:
+    def build(self) -> ReflexNetwork:
         settings = self.settings
         shape = Shape(
             array=self._sub_arrays.shape[1:],
@@ -129,18 +133,22 @@ class Reflex(PilotDenoiser):
         pilots = band.first
         _, polarisations, columns, rows = self._sub_arrays.shape
         order = self._sub_arrays.ravel()
-        cut = pilots.shape[2] > polarisations * columns * rows
-        if cut:
+        has_several = pilots.shape[2] > polarisations * columns * rows
+        if has_several:  # sub-arrays, whose antennas are put one after the other
             pilots = pilots[:, :, order.tolist()]
         # [batch, slot, sub-array, pilot_symbol, polarisation, pilot, element, 2]
         noisy = pilots.unflatten(2, (-1, polarisations, columns * rows))
         noisy = noisy.permute(0, 1, 2, 5, 3, 6, 4, 7)
         snr_db = self._snr_db(band.noise_var)[..., None, None].expand(noisy.shape[:4])
         positions = torch.tensor(band.subcarriers, device=pilots.device)
-        grids, snr_db = noisy.flatten(0, 3), snr_db.flatten()
+        grids = noisy.flatten(0, 3)
+        snr_db = snr_db.flatten()
         parts = [self.network(grids[part], positions, snr_db[part]) for part in self.pieces(grids)]
+        # Back to [batch, slot, antenna, pilot_symbol, pilot, 2].
         clean = torch.cat(parts).view(noisy.shape).permute(0, 1, 2, 4, 6, 3, 5, 7).flatten(2, 4)
-        return clean[:, :, np.argsort(order).tolist()] if cut else clean
+        if has_several:
+            clean = clean[:, :, np.argsort(order).tolist()]
+        return clean
 
     def _snr_db(self, noise_var: Tensor) -> Tensor:
         """What the pilots show, [batch, slot]: the paper's network is told the true SNR."""

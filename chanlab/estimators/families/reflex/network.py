@@ -14,11 +14,17 @@ from torch.nn import functional
 from chanlab.estimators.families.reflex.attention import ArrayBias, AxialAttention, FrequencyBias
 
 Position = Literal["relative", "absolute", "none"]
-_POLARISATION, _FREQUENCY, _ELEMENT = 1, 2, 3
+# The axes of the features.
+_POLARISATION = 1
+_FREQUENCY = 2
+_ELEMENT = 3
+_TABLE_DEVIATION = 0.02  # of the absolute positions at the start, as is usual in transformers
 
 
 @dataclass(frozen=True)
 class Shape:
+    """The sizes of a network. Those without a comment are as in `ReflexSettings`."""
+
     array: tuple[int, int, int]  # polarisations, columns, rows
     subcarriers: int  # rows of the table of absolute positions
     width: int
@@ -58,6 +64,8 @@ class Conditioning(nn.Module):
 
 
 class StemBlock(nn.Module):
+    """A residual block of two circular convolutions, with the SNR entering between them."""
+
     def __init__(self, width: int, plane: tuple[int, ...]) -> None:
         super().__init__()
         self.first = CircularConvolution(width, width, plane)
@@ -74,7 +82,8 @@ class Residual(nn.Module):
 
     def __init__(self, layer: nn.Module, width: int) -> None:
         super().__init__()
-        self.layer, self.conditioning = layer, Conditioning(width)
+        self.layer = layer
+        self.conditioning = Conditioning(width)
 
     def forward(self, features: Tensor, condition: Tensor, *bias: Tensor | None) -> Tensor:
         normal = functional.layer_norm(features, features.shape[-1:])
@@ -86,7 +95,8 @@ class AxialBlock(nn.Module):
 
     def __init__(self, shape: Shape) -> None:
         super().__init__()
-        width, hidden = shape.width, shape.width * shape.expansion
+        width = shape.width
+        hidden = width * shape.expansion
         polarisations, columns, rows = shape.array
         frequency_heads, polarisation_heads, array_heads = shape.heads
 
@@ -94,7 +104,8 @@ class AxialBlock(nn.Module):
             return Residual(AxialAttention(width, heads, axis), width)
 
         self.frequency = attention(frequency_heads, _FREQUENCY)
-        self.polarisation = self.array = None
+        self.polarisation: Residual | None = None
+        self.array: Residual | None = None
         if polarisations > 1:
             self.polarisation = attention(polarisation_heads, _POLARISATION)
         if columns * rows > 1:
@@ -113,9 +124,12 @@ class AxialBlock(nn.Module):
 
 
 class ReflexNetwork(nn.Module):
+    """X + g(SNR) dX: the noisy pilots of one array, and a gated correction."""
+
     def __init__(self, shape: Shape) -> None:
         super().__init__()
-        width, plane = shape.width, shape.array[1:]
+        width = shape.width
+        plane = shape.array[1:]
         self.encoder = nn.Sequential(
             nn.Linear(2, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
         )
@@ -125,14 +139,18 @@ class ReflexNetwork(nn.Module):
         self.bias = FrequencyBias(shape.heads[0]) if shape.position == "relative" else None
         self.table = None
         if shape.position == "absolute":
-            self.table = nn.Parameter(0.02 * torch.randn(shape.subcarriers, 1, width))
+            self.table = nn.Parameter(_TABLE_DEVIATION * torch.randn(shape.subcarriers, 1, width))
         self.blocks = nn.ModuleList(AxialBlock(shape) for _ in range(shape.blocks))
         self.head = _zeroed(nn.Linear(width, 2))
         self.gate = nn.Linear(width, 1)
         self.keep = _zeroed(nn.Linear(width, 1)) if shape.shrink else None
 
     def forward(self, noisy: Tensor, subcarriers: Tensor, snr_db: Tensor) -> Tensor:
-        """[batch, polarisation, pilot, element, 2], [pilot] and [batch] to the first's shape."""
+        """The denoised pilots, in the shape of `noisy`.
+
+        `noisy` is [batch, polarisation, pilot, element, 2], `subcarriers` the pilots' positions,
+        [pilot], and `snr_db` is [batch].
+        """
         snr_db = snr_db[:, None, None, None, None]
         condition = self.encoder(torch.cat([snr_db / 20, torch.pow(10.0, -snr_db / 20)], dim=-1))
         features = self.conditioning(self.stem(noisy), condition)  # equation 7

@@ -21,6 +21,7 @@ from chanlab.pipelines.trial import Send
 from chanlab.platform.cluster import connect
 from chanlab.platform.files import Files
 from chanlab.platform.locks import shared_lock
+from chanlab.platform.outages import patience
 from chanlab.platform.tracking import Tracker, code_version
 from chanlab.platform.workspace import Workspace
 from chanlab.simulators.link.rates import Curve
@@ -61,7 +62,11 @@ def reproduce_link(
 
     resources = options.resources
     busy = f"another link of {name} is running: wait for it, or stop it"
-    with shared_lock(workspace, f"reproduce-{name}-link", busy), connect(workspace) as cluster:
+    with (
+        patience(),
+        shared_lock(workspace, f"reproduce-{name}-link", busy),
+        connect(workspace) as cluster,
+    ):
         cluster.capacity(resources.cpus, resources.gpus)
         run_id = start_or_resume(
             tracker,
