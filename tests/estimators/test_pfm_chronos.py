@@ -189,6 +189,13 @@ def test_a_forecast_does_not_see_its_own_slots_pilots():
     np.testing.assert_allclose(*forecasts, atol=1e-4)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_configuration_saved_on_windows_reads_the_same(generated, folder, encoding):
+    path = folder / "config.json"
+    path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
+    assert read_checkpoint(str(folder)).sizes == read_checkpoint(str(generated)).sizes
+
+
 def edit_config(folder, **changes):
     path = folder / "config.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | changes))

@@ -1,5 +1,6 @@
 """The published weights of TimesFM 1.0 and of Chronos-Bolt, read into chanlab's own modules."""
 
+import json
 import pickle
 import re
 import zipfile
@@ -196,7 +197,7 @@ def _read_bolt_config(path: Path) -> _BoltConfig:
             "such as amazon/chronos-bolt-tiny, and TimesFM 1.0"
         )
     try:
-        config = _BoltConfig.model_validate_json(path.read_text(encoding="utf-8-sig"))
+        config = _BoltConfig.model_validate(json.loads(path.read_bytes()))
     except ValidationError as error:
         raise InputError(f"{path}: {describe(error)}") from None
     if unusual := config.unusual():
