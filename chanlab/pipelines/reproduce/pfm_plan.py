@@ -61,10 +61,10 @@ class Unseen:
 _TDL_D = {"profiles": ["TDL-D"], "delay_spread_ns": 30}
 UNSEEN = {
     "150 km/h": Unseen("Fig. 8", "4P", {"channel": {"speed_kmh": 150}}, 24, "over 2 dB", 2),
-    "16 antennas": Unseen("Fig. 9", "2P", {"antennas": 16}, 16, "over 4 dB", 4),
+    "16 antennas": Unseen("Fig. 9", "2P", {"antennas": 16}, 24, "over 4 dB", 4),
     "TDL-D": Unseen("Fig. 10", "2P", {"channel": _TDL_D}, 32, "better", 0),
     "4 RB": Unseen("Section IV-C2", "2P", {"grid": {"subcarriers": 48}}, 32, "better", 0),
-    "16 RB": Unseen("Section IV-C2", "2P", {"grid": {"subcarriers": 192}}, 16, "better", 0),
+    "16 RB": Unseen("Section IV-C2", "2P", {"grid": {"subcarriers": 192}}, 24, "better", 0),
 }
 
 
