@@ -26,6 +26,7 @@ def test_the_zero_shot_conditions_are_unseen_and_share_no_seed_with_training():
     assert scenarios["TDL-D"].channel.profiles == ("TDL-D",)
     assert [scenarios[key].grid.subcarriers for key in ("4 RB", "2P", "16 RB")] == [48, 96, 192]
     assert len({scenario.seed for scenario in scenarios.values()}) == len(scenarios)
+    assert min(scenario.trajectories for scenario in scenarios.values()) >= 24  # for three splits
 
 
 @pytest.mark.usefixtures("no_weights")
