@@ -13,6 +13,7 @@ import numpy as np
 
 from chanlab.estimators.stages.align import Rotation
 from chanlab.estimators.stages.arrays import Array, namespace, skippable, table
+from chanlab.estimators.stages.first_path import first_path_s
 from chanlab.estimators.stages.offsets import limited, mean_slope, mean_turn, slope_error
 from chanlab.radio.arrays import Complex, Real, energy
 from chanlab.radio.channel_set import ChannelSet
@@ -112,7 +113,9 @@ class UsualOffsets:
 
         All slots get one shift, which keeps their history. A late channel fares better than an
         early one, whose first paths no filter expects, so it is put somewhat after the middle.
+        For the same reason, no channel is moved so far that its first path comes before zero.
         """
+        xp = namespace(first_slot)
         unit = _slope_of_a_second(layout)
         delay_s = mean_slope(first_slot, layout) / unit
         uncertainty_s = _STANDARD_ERRORS * slope_error(first_slot, layout) / -unit
@@ -122,12 +125,14 @@ class UsualOffsets:
             return too_early | (delay_s - uncertainty_s > latest_s + self.deviation_s)
 
         unusual = outside(self.early_s, self.latest_s)
-        excess = unit * (delay_s - self.middle_s - self.deviation_s)
+        excess_s = delay_s - self.middle_s - self.deviation_s
+        if not skippable(unusual):
+            excess_s = xp.minimum(excess_s, first_path_s(first_slot, layout))
         ruled_out = outside(
             self.middle_s + _RULED_OUT * (self.earliest_s - self.middle_s),
             self.middle_s + _RULED_OUT * (self.latest_s - self.middle_s),
         )
-        return namespace(excess).where(unusual, excess, 0 * excess), ruled_out
+        return xp.where(unusual, unit * excess_s, 0 * excess_s), ruled_out
 
 
 def _of_channels(channels: ChannelSet, layout: PilotLayout) -> Iterator[tuple[Complex, Real, Real]]:

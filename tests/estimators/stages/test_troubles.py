@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from chanlab.estimators import Budget, find_family
+from chanlab.estimators.base import without_stages
 from chanlab.radio import ChannelSet, Scenario
 from chanlab.radio.dmrs import DmrsSettings, dmrs_grid, observe_grid
 from chanlab.simulators import simulate
@@ -80,6 +81,15 @@ def assert_results(found, best_db):
 def test_early_timing(models, clean, rng, early_s):
     truth = clean * np.exp(2j * np.pi * early_s * HZ)
     assert_results(nmse_db(models, observed(truth, 0.01, rng), truth), -30)
+
+
+@pytest.mark.parametrize("noise_var", [0.1, 0.01])
+def test_a_late_echo_is_not_taken_for_a_timing_error(models, rng, noise_var):
+    channel = (gauss(rng, 8, 2, 2) @ np.exp(-2j * np.pi * np.outer([0, 2e-6], HZ))) / 2**0.5
+    truth = np.broadcast_to(channel[:, None, :, None], (8, 4, 2, 14, 288))
+    both = {"guarded": models["bayes"], "bare": without_stages(models["bayes"])}
+    found = nmse_db(both, observed(truth, noise_var, rng), truth)
+    assert found["guarded"] < found["bare"] + 1, found
 
 
 @pytest.mark.parametrize("offset_hz", [1000, -700])

@@ -131,6 +131,17 @@ def test_the_wide_case_depends_on_the_path_finder(fitted):
         difference(sparse, seen, smooth.estimate(seen).channel)
 
 
+@pytest.mark.parametrize("pilots", [{}, OWN_PILOTS])
+def test_late_channels_with_an_echo_are_moved_alike(pilots, fitted):
+    model = fitted("lmmse", **WIDE, **pilots)
+    seen = observed(model.scenario, 6)
+    late, echo = (np.exp(-2j * np.pi * d * seen.layout.pilot_index[:, None]) for d in (0.025, 0.04))
+    seen.values[:] *= late * (1 + echo)
+    rotation, _ = model.usual_offsets.excess(seen.values, seen.layout)
+    assert rotation.slope.any()
+    assert_matches(in_torch(model, seen), model, seen)
+
+
 @pytest.mark.parametrize("family", ["lmmse", "cnn"])
 def test_silence_and_a_noise_variance_of_zero(family, fitted):
     model = fitted(family)
