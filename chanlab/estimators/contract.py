@@ -313,7 +313,8 @@ def _outputs(estimate: Estimate) -> dict[str, np.ndarray]:
 
 
 def _part(estimate: Estimate, index: slice | tuple[slice, ...]) -> Estimate:
-    return Estimate(**{name: output[index] for name, output in _outputs(estimate).items()})
+    channel, error_var, noise_var = _outputs(estimate).values()
+    return Estimate(channel[index], error_var[index], noise_var[index])
 
 
 def _assert_same(

@@ -174,6 +174,16 @@ def test_a_batch_in_parts_gives_the_step_of_the_whole_batch(monkeypatch):
     torch.testing.assert_close(in_parts, whole)
 
 
+def test_delaynet_takes_a_large_batch_in_parts(monkeypatch):
+    model = find_family("delaynet")(SCENARIO, {"batch_size": 5, "stages": 2, "bins": 64})
+    sizes = []
+    draw = model.draw_example
+    model.draw_example = lambda train, rng, size: sizes.append(size) or draw(train, rng, size)
+    monkeypatch.setattr(training, "batch_bytes", lambda device: 1)
+    model.fit(DATA, DATA.take(slice(2)), Budget(steps=1))
+    assert sizes[1:] == [1] * 5
+
+
 class MetaGivesOnes(TorchFunctionMode):
     """The device `meta` has no values to read back. Like a GPU, it refuses the CPU's tensors."""
 

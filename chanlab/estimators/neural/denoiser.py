@@ -87,7 +87,7 @@ def _take(values: Tensor, index: Index) -> Tensor:
 
 
 def _interpolate(pilots: Tensor, inputs: Inputs, antennas: Index) -> Tensor:
-    """`estimators.interpolation`, with gradients."""
+    """Applies the weights of `linear_interpolation` to real pairs, on some of the antennas."""
     layout = inputs.layout
     line = linear_interpolation(layout)
     if pilots.shape[-2] < layout.subcarriers:
