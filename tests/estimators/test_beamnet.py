@@ -97,7 +97,12 @@ def test_the_solve_reaches_the_wiener_estimate_of_paths_in_the_bins():
 
 def test_transforms_keep_energy():
     window = transforms.delays(tuple(range(48)), 2.0, CPU)
-    for matrix in (transforms.beams(4, 1), transforms.components(2, 3), window.bins, window.modes.mT):
+    for matrix in (
+        transforms.beams(4, 1),
+        transforms.components(2, 3),
+        window.bins,
+        window.modes.mT,
+    ):
         torch.testing.assert_close(matrix @ matrix.mT, torch.eye(len(matrix)), atol=1e-5, rtol=0)
 
 
