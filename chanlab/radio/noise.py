@@ -1,6 +1,11 @@
-"""The noise variance and the channel power, from the pilots alone."""
+"""The noise variance and the channel power, from the pilots alone.
+
+Functions that take an `Array` are also traced by PyTorch when a model is exported, so they use
+only what NumPy and PyTorch both have.
+"""
 
 from functools import lru_cache
+from math import ceil
 
 import numpy as np
 
@@ -12,9 +17,13 @@ from chanlab.radio.observation import Observation
 _PIECE = 64
 # Delays that a channel may occupy, in units of the symbol without its prefix: from a little
 # early to somewhat past the normal cyclic prefix of 1/14. A longer prefix stretches both.
-_EARLIEST, _LATEST = -0.005, 0.1
-_QUIET = 1e-3
+_EARLIEST = -0.005
+_LATEST = 0.1
+_QUIET = 1e-3  # a direction counts as empty below this share of a pilot's power
 _LIKELIHOOD_STEPS = 8
+# Where the likelihood's iteration starts, and how low it may go, as shares of the pilots' power.
+_FIRST_NOISE_SHARE = 0.1
+_LEAST_SHARE = 1e-7
 
 
 def running_mean(per_slot: Array) -> Array:
@@ -30,13 +39,18 @@ def pilot_power(observation: Observation) -> Real:
 
 
 def estimate_noise_var(observation: Observation, rough: bool = False) -> Real:
-    """The power of the pilots at delays that no channel reaches, [batch, slot].
+    """The noise variance of one LS estimate, [batch, slot], from the slots so far.
 
-    A `rough` estimate looks at one piece of the band alone.
+    It is the power of the pilots at delays that no channel reaches. A `rough` estimate looks at
+    one piece of the band alone.
     """
     values = observation.values
-    total, dimensions = np.zeros(values.shape[:2]), 0
-    for antennas, piece, basis in quiet_pieces(observation.layout)[: 1 if rough else None]:
+    total = np.zeros(values.shape[:2])
+    dimensions = 0
+    pieces = quiet_pieces(observation.layout)
+    if rough:
+        pieces = pieces[:1]
+    for antennas, piece, basis in pieces:
         quiet = values[:, :, antennas][..., piece] @ basis
         total += energy(quiet, 2)
         dimensions += quiet[0, 0].size
@@ -44,10 +58,15 @@ def estimate_noise_var(observation: Observation, rough: bool = False) -> Real:
 
 
 def signal_power(energies: Array, prior: Array, noise_var: Array) -> Array:
-    """The p for which modes have the variances p * prior + noise_var; the last two axes are summed.
+    """The channel's power p, for which modes have the variances p * prior + noise_var.
 
     Each mode counts by its Wiener gain, which keeps the noise of the empty ones out. The result is
     at least its own standard error: a power of zero would silence the filter.
+
+    Args:
+        energies: |mode|^2, [..., time mode, space mode].
+        prior: Each mode's variance at unit power, [..., time mode, space mode].
+        noise_var: [..., 1, 1], which is also the shape of the result.
     """
     xp = namespace(energies)
 
@@ -83,9 +102,9 @@ def likeliest_noise_var(
     """
     xp = namespace(total)
     empty = count - int(prior.shape[0])
-    least = 1e-7 * total / count + tiny
+    least = _LEAST_SHARE * total / count + tiny
     outside = (total - energies.sum(axis=2)).clip(min=0) if empty else 0.0
-    noise_var = 0.1 * total / count + least
+    noise_var = _FIRST_NOISE_SHARE * total / count + least
     power = total / prior.sum() + least
     for _ in range(_LIKELIHOOD_STEPS):
         # Each level is multiplied by the energy seen where it matters over the energy expected.
@@ -101,9 +120,13 @@ def likeliest_noise_var(
 @lru_cache(maxsize=64)
 def quiet_pieces(layout: PilotLayout) -> list[tuple[slice | int, slice, Complex]]:
     """Antennas, a run of their pilots, and its quiet directions."""
-    count, found = layout.pilot_index.shape[1], []
+    count = layout.pilot_index.shape[1]
+    found = []
     stretch = max((layout.cyclic_prefix_ns or 0) * 1e-6 * layout.scs_khz * 14, 1)
-    for antennas in [slice(None)] if layout.shares_pilots else range(layout.antennas):
+    groups: list[slice | int] = [slice(None)]
+    if not layout.shares_pilots:
+        groups = list(range(layout.antennas))
+    for antennas in groups:
         positions = np.atleast_2d(layout.pilot_index[antennas])[0]
         for piece in np.array_split(np.arange(count), max(1, round(count / _PIECE))):
             offsets = tuple((positions[piece] - positions[piece[0]]).tolist())
@@ -121,5 +144,5 @@ def _quiet_directions(positions: tuple[int, ...], stretch: float) -> Complex:
     )
     powers, vectors = np.linalg.eigh(correlation)
     # Sparse pilots leave no direction empty; the weakest quarter is then the best there is.
-    count = max(int((powers < _QUIET).sum()), -(-len(positions) // 4))
+    count = max(int((powers < _QUIET).sum()), ceil(len(positions) / 4))
     return vectors[:, :count].conj().astype(np.complex64)
