@@ -42,9 +42,11 @@ def test_a_version_has_its_scores_settings_dataset_and_a_description(swept):
     assert len(client.get_metric_history(champion.run_id, "nmse_db")) == 1
     assert {f"lmmse.{name}" for name in champion.settings} | {"family"} == set(logged.params)
 
+    assert json.loads(logged.tags["mlflow.modelVersions"])[0]["version"] == champion.version
+
     description = client.get_model_version("tiny", champion.version).description
     assert description.startswith(f"lmmse: NMSE {champion.nmse_db:.2f} dB")
-    signature = mlflow.models.get_model_info(logged.artifact_location).signature
+    signature = mlflow.pyfunc.load_model(logged.artifact_location).metadata.signature
     assert signature.inputs.input_names() == ["observation"]
 
 

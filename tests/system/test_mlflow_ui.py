@@ -3,8 +3,6 @@
 import re
 import shutil
 
-import pytest
-
 from chanlab.api.server import run_api
 from chanlab.platform.registry import Registry
 from chanlab.platform.services import LOOPBACK, free_port
@@ -38,13 +36,10 @@ def check_the_pages(page, link, api_url, registry, screenshots):
 
     # In its other mode, the UI has "Agent versions" in place of this entry.
     page.locator("a[href*='/experiments/'][href*='/models']", has_text="Models").first.click()
-    page.set_viewport_size({"width": 4000, "height": 700})  # it draws only the columns in view
-    page.get_by_text("nmse_db", exact=True).first.wait_for()
+    page.set_viewport_size({"width": 2600, "height": 700})  # it draws only the columns in view
+    for model in registry.models("tiny"):
+        page.get_by_text(f"{model.nmse_db:.12f}"[:-4]).first.wait_for()
     page.screenshot(path=screenshots / "models.png")
-    cells = page.locator("""[role=gridcell][col-id*='"nmse_db"']""", has_text=re.compile(r"\d"))
-    scores = sorted(model.nmse_db for model in registry.models("tiny"))
-    cells.nth(len(scores) - 1).wait_for()
-    assert sorted(map(float, cells.all_inner_texts())) == pytest.approx(scores, abs=0.01)
 
     page.set_viewport_size({"width": 1500, "height": 900})
     page.goto(link.replace("/runs?", f"/runs/{champion.run_id}?"))

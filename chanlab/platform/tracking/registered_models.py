@@ -1,5 +1,7 @@
 """The calls to MLflow's registry. What the versions and tags mean is in `platform.registry`."""
 
+import json
+
 from mlflow.entities import LoggedModel
 from mlflow.entities.model_registry import ModelVersion, RegisteredModel
 
@@ -56,7 +58,12 @@ class RegisteredModels:
             of_run = self._client.search_model_versions(f"name = '{name}' and run_id = '{run_id}'")
             return next((version for version in of_run if version.source == source), None)
 
-        return int(self._connection.create_once(create, find).version)
+        version = int(self._connection.create_once(create, find).version)
+        if not self._connection.is_server:
+            # From this tag the UI links a model to its version. A server sets it by itself.
+            link = {"mlflow.modelVersions": json.dumps([{"name": name, "version": version}])}
+            self._call(self._client.set_logged_model_tags, logged.model_id, link)
+        return version
 
     def set_alias(self, name: str, alias: str, version: int) -> None:
         self._call(self._client.set_registered_model_alias, name, alias, str(version))
