@@ -19,7 +19,12 @@ from chanlab.radio.measures import Errors
 from chanlab.simulators import limit_kind
 
 # These describe the model's own dataset, and would be taken for the other's.
-_OF_ITS_OWN_DATA = {"validation_nmse_db", "validation_nmse_by_snr_db", "sampling_margin_db", "promotion",}
+_OF_ITS_OWN_DATA = {
+    "validation_nmse_db",
+    "validation_nmse_by_snr_db",
+    "sampling_margin_db",
+    "promotion",
+}
 
 
 @dataclass(frozen=True)
