@@ -176,7 +176,8 @@ def open_store(workspace: Workspace, remote: str | None = None) -> Iterator[Stor
     from dvc.exceptions import DvcException
     from dvc.repo import Repo
 
-    logging.getLogger("dvc").setLevel(logging.CRITICAL)  # its progress bars follow this level
+    for name in ("dvc", "dvc_data", "dvc_objects"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)  # progress bars follow this level too
     root = workspace.folder("datasets")
     core = {"analytics": False, "site_cache_dir": str(root / ".dvc" / "tmp" / "site")}
     config: dict[str, Any] = {"core": core}
@@ -187,7 +188,7 @@ def open_store(workspace: Workspace, remote: str | None = None) -> Iterator[Stor
         config["remote"] = {_REMOTE_NAME: {"url": url}}
     with workspace.lock("datasets"):
         settings = workspace.folder("datasets", ".dvc") / "config"
-        if not settings.exists():
+        if not settings.exists() or not settings.stat().st_size:  # a full disk leaves it empty
             settings.write_text("[core]\n    no_scm = true\n    check_update = false\n")
         try:
             with Repo(str(root), config=config) as repository:
