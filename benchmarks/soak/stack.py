@@ -69,7 +69,9 @@ class Stack:
         """Returns its URL once it is ready."""
         port = free_port()
         settings = {"CHANLAB_HOME": str(self.folder / "api")}
-        server = run_service("API", port, [*CHANLAB, "serve", f"--port={port}"], settings, self.folder)
+        server = run_service(
+            "API", port, [*CHANLAB, "serve", f"--port={port}"], settings, self.folder
+        )
         api = self._stops.enter_context(server)
         api.wait_for("/ready")
         return api.url

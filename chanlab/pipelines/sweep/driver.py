@@ -9,7 +9,7 @@ from math import prod
 from chanlab.pipelines.generate import OnProgress, ignore_progress
 from chanlab.pipelines.report import log_report
 from chanlab.pipelines.runner.finals import hold_finals, rescore_champion
-from chanlab.pipelines.runner.records import Records, card_metrics
+from chanlab.pipelines.runner.records import Records
 from chanlab.pipelines.runner.runner import Runner
 from chanlab.pipelines.subject import Subject
 from chanlab.pipelines.sweep.options import SweepOptions, choose_families
@@ -133,7 +133,7 @@ class _Sweep:
             self.say(f"{trials} trials have run, and the champion is version {champion.version}.")
         else:
             self.say(f"{trials} trials have run, and the champion is unchanged.")
-        records.tracker.log_metrics(records.parent_id, card_metrics(champion))
+        records.tracker.log_metrics(records.parent_id, champion.metrics())
         log_report(self.registry, records.dataset.competes_in, records.parent_id, self.say)
         return champion
 

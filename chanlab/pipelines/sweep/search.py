@@ -104,17 +104,17 @@ class Search:
         job = Job(
             family, trial.settings, budget, on_sample=True, scoring_seconds=turn.scoring_seconds
         )
-
-        if trial.run_id is None:
-            trial.run_id = records.start(f"{family.name} {trial.number}", job_params(job))
-        else:
-            self._tracker.reopen_run(trial.run_id, "Continued.")
-        if turn.kind is JobKind.SCORE:
+        if turn.kind is JobKind.SCORE and trial.run_id:
             try:
                 job = replace(job, files=records.estimator_files(trial.run_id))
             except DeletedError:
                 turn.study.forget(trial)
                 return
+
+        if trial.run_id is None:
+            trial.run_id = records.start(f"{family.name} {trial.number}", job_params(job))
+        else:
+            self._tracker.reopen_run(trial.run_id, "Continued.")
         if not trial.has_result:
             trial.sweep_id = self._sweep_id
         trial.in_final = turn.kind is JobKind.FINAL
