@@ -126,7 +126,7 @@ def remote(request, tmp_path, monkeypatch):
         monkeypatch.setenv(f"AWS_{name}", "testing")
     monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    httpx.put(f"{endpoint}/channels").raise_for_status()
+    httpx.put(f"{endpoint}/channels", timeout=60).raise_for_status()
     yield "s3://channels/team"
     server.stop()
 
