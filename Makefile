@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 KERNEL := $(shell find chanlab/estimators/kernel/c -name '*.[ch]')
 BENCHMARKS ?= kernel serving capture generation platform_cost bandwidth block_scaling
 
-.PHONY: install demo test test-numerical test-platform lint bench
+.PHONY: install demo check test-quick test test-numerical test-platform lint bench
 
 install: $(INSTALLED)
 
@@ -15,6 +15,15 @@ $(INSTALLED): pyproject.toml setup.py constraints.txt $(KERNEL)
 
 demo: install
 	$(BIN)/chanlab demo
+
+# The linters beside the tests that train no network and start no server.
+QUICK := tests/test_project.py tests/radio tests/promises/test_moved.py
+
+check: install
+	OMP_NUM_THREADS=1 $(MAKE) --jobs=2 --keep-going --output-sync lint test-quick
+
+test-quick: install
+	$(BIN)/pytest --quiet $(QUICK)
 
 # Two halves side by side, each on one thread: the numerical code, and all that starts servers.
 NUMERICAL := tests/estimators tests/radio tests/simulators tests/pipelines/export tests/pipelines/reproduce

@@ -1,7 +1,7 @@
 """How far the champions of `siso-51rb` and `miso-2p` are from the limit.
 
-    chanlab sweep siso-51rb --time 8m --max-latency-ms 1 --families bayes
-    chanlab sweep miso-2p --time 4m
+    chanlab train siso-51rb --family bayes
+    chanlab train miso-2p --family bayes
     python benchmarks/accuracy.py
 
 Channels are the dataset's test split, and newly simulated ones for conditions that the presets do
@@ -33,7 +33,7 @@ from chanlab.simulators.limit import limit_errors
 RAYLEIGH = ["TDL-A", "TDL-B", "TDL-C"]
 SPARSE_TAPS = (2, 3, 4, 6, 8)
 PAST_SLOTS = 5
-SPEEDS_KMH = (30, 90, 150)
+SPEEDS_KMH = (30, 90, 150, 300)
 # Far past the shards of any dataset, so that no model has seen these channels.
 FIRST_SHARD = 10**9
 
@@ -146,8 +146,9 @@ def miso(model: AnyEstimator, test: ChannelSet, seed: int) -> None:
     for label, excess_db in (
         (f"gap to the limit with {PAST_SLOTS} past slots", ours - best),
         ("against time-frequency LMMSE with four pilot symbols", ours - four_pilots),
+        ("the limit against the same", best - four_pilots),
     ):
-        show(label, in_db(excess_db.mean()))
+        show(f"{label},", "")
         show(f"  at {speeds} km/h", in_db(excess_db.mean(axis=1)))
     show_latency(model, test)
 

@@ -21,6 +21,7 @@ x-stores: &stores
   CHANLAB_CATALOG_URL: postgresql://chanlab@postgres/catalog
   CHANLAB_OPTUNA_URL: postgresql://chanlab@postgres/optuna
   CHANLAB_MLFLOW_URL: http://mlflow:5000
+  CHANLAB_MLFLOW_LINK_URL: ${CHANLAB_MLFLOW_LINK_URL:-http://127.0.0.1:5000}
   CHANLAB_DVC_REMOTE: /srv/datasets
   PGPASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD}
 

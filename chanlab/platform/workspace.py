@@ -24,6 +24,7 @@ class Workspace(BaseSettings):
         catalog_url: a shared database in place of `catalog.db`.
         optuna_url: a shared database in place of `optuna.db`.
         mlflow_url: an MLflow server in place of `mlflow.db` and `artifacts`.
+        mlflow_link_url: that server's address for browsers, if they know it by another.
         dvc_remote: the folder or URL through which dataset versions are shared.
         ray_address: a Ray cluster to join, in place of a private one for each command.
         api_token: the bearer token that the API asks for.
@@ -42,6 +43,7 @@ class Workspace(BaseSettings):
     catalog_url: SecretStr | None = None
     optuna_url: SecretStr | None = None
     mlflow_url: str | None = None
+    mlflow_link_url: str | None = None
     dvc_remote: str | None = None
     ray_address: str | None = None
     api_token: SecretStr | None = None

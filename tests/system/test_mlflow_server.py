@@ -18,6 +18,7 @@ from chanlab.api.bodies import write_npy
 from chanlab.api.server import run_api
 from chanlab.platform.registry import Registry
 from chanlab.platform.services import LOOPBACK, free_port, run_service
+from chanlab.platform.tracking import Tracker
 from chanlab.platform.workspace import Workspace
 from tests.machine import eventually
 
@@ -139,6 +140,11 @@ def check_the_api_while_mlflow_hangs(proxy):
             answers_again.set()
         eventually(lambda: web.get("/ready").json()["status"] == "ok")
         assert estimate("&family=ls") == 200
+
+
+def test_links_lead_to_the_address_that_browsers_know(workspace, monkeypatch):
+    monkeypatch.setenv("CHANLAB_MLFLOW_LINK_URL", "http://localhost:15000/")
+    assert " http://localhost:15000/#/experiments" in Tracker(Workspace()).where_to_browse("demo")
 
 
 def test_a_server_that_is_down_at_the_start_is_one_sentence(workspace, chanlab, monkeypatch):

@@ -109,11 +109,6 @@ class Records:
         )
 
 
-def card_metrics(card: Card) -> dict[str, float]:
-    """A card's figures, as a run's metrics."""
-    return card.metrics()
-
-
 def job_params(job: Job) -> dict[str, object]:
     """A run's parameters. Settings have their family's name in front, so runs compare."""
     family = job.family.name

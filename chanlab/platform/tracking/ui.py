@@ -46,9 +46,11 @@ class Ui:
 
 def find_ui(connection: Connection) -> Ui:
     """The team's server, the workspace's running UI, or the one that `chanlab up` would start."""
+    workspace = connection.workspace
+    if workspace.mlflow_link_url:
+        return Ui(workspace.mlflow_link_url.rstrip("/"))
     if connection.is_server:
         return Ui(connection.address)
-    workspace = connection.workspace
     try:
         with workspace.lock(_LOCK).acquire(blocking=False):
             return Ui(_DEFAULT_URL, running=False)
