@@ -31,7 +31,7 @@ class TestInstalledFamilies(EstimatorContract):
 
 @pytest.mark.parametrize("name", ["cnn", "beamnet"])
 def test_a_network_that_does_not_learn_fails(name, monkeypatch):
-    monkeypatch.setattr(contract, "_PATIENT_STEPS", 10)
+    monkeypatch.setattr(contract, "_LONGER_FIT_STEPS", 10)
     scenario = load_scenario("demo")
     channels = ChannelSet.of(scenario, multipath_channels(scenario, 40))
     settings = {"learning_rate": 1e-30}
