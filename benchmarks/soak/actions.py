@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from random import Random
 
@@ -13,6 +14,7 @@ from benchmarks.soak.load import Commands, Sweeps
 from benchmarks.soak.stack import SCENARIO, Stack
 
 _LONGEST_OUTAGE_SECONDS = 10.0  # and then the server's own start
+_WAITS_FOR_A_WORKER = 3
 _RECENT_RUNS = 6  # among which a deletion is likeliest to meet a sweep at work
 
 
@@ -40,16 +42,16 @@ def kill_the_driver(scene: Scene, rng: Random) -> str:
 
 
 def kill_a_worker(scene: Scene, rng: Random) -> str:
-    """The one that started a fit last, of those that are alive."""
+    """The live one that started a fit last. Workers end with their driver, so it may wait."""
     nodes = psutil.Process(scene.stack.nodes.process.pid)
-    alive = {process.pid: process for process in nodes.children(recursive=True)}
-    for fit in reversed(read_fits()):
-        if fit.pid in alive:
-            try:
-                alive[fit.pid].kill()
-            except psutil.NoSuchProcess:
-                continue
-            return f"that of {fit.family} {fit.seed}"
+    for _ in range(_WAITS_FOR_A_WORKER):
+        alive = {process.pid: process for process in nodes.children(recursive=True)}
+        for fit in reversed(read_fits()):
+            if fit.pid in alive:
+                with suppress(psutil.NoSuchProcess):
+                    alive[fit.pid].kill()
+                    return f"that of {fit.family} {fit.seed}"
+        scene.sweeps.wait_for_work()
     return "none is alive"
 
 
