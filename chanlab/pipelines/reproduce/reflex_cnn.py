@@ -48,10 +48,10 @@ class DelayNetwork(nn.Module):
         self.blocks = nn.ModuleList(
             nn.Sequential(
                 _convolution(width, width, dilation),
-                nn.LayerNorm((width, bins)),
+                nn.LayerNorm([width, bins]),
                 nn.ReLU(),
                 _convolution(width, width, dilation),
-                nn.LayerNorm((width, bins)),
+                nn.LayerNorm([width, bins]),
             )
             for dilation in _DILATIONS
         )
