@@ -36,6 +36,8 @@ for _name, _value in _MLFLOW_SETTINGS.items():
 
 logging.getLogger("mlflow").setLevel(logging.ERROR)
 logging.getLogger("alembic").setLevel(logging.ERROR)
+# It prints the traceback of each database error, such as a full disk, and then raises the error.
+logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)
 
 # MLflow's error codes for a server that cannot be reached, or that cannot reach its database.
 _SERVER_IS_DOWN = {
