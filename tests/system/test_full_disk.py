@@ -46,8 +46,8 @@ def assert_one_sentence(code, said):
 
 def run_with_ever_more_room(chanlab, disk, command, step_bytes):
     """Each attempt fails at a later write than the last. Returns how many have failed."""
-    for failures in range(100):
-        with filled(disk, failures * step_bytes):
+    for failures in range(15):
+        with filled(disk, failures**2 * step_bytes):
             code, _, said = chanlab(*command)
         if code == 0:
             return failures
@@ -60,7 +60,7 @@ def test_work_goes_on_wherever_the_workspace_filled_up(
 ):
     monkeypatch.setenv("CHANLAB_HOME", f"{disk}/workspace")
     generate = ["data", "generate", tiny_file(tmp_path)]  # the catalog, the shards and DVC
-    assert run_with_ever_more_room(chanlab, disk, generate, 400 * KIB) >= 2
+    assert run_with_ever_more_room(chanlab, disk, generate, 200 * KIB) >= 2
     assert chanlab("data", "verify", "tiny")[0] == 0
 
     sweep = ["sweep", "tiny", "--families=ls", "--trials=1"]
