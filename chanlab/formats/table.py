@@ -190,12 +190,12 @@ class Table:
         names = [self.names[column] for column in self.numbers]
         start, stop, notes = self._channel_columns(values, odd)
         values = values[:, start:stop]
-        doubtful = [place for place in odd if start <= place < stop]
+        ambiguous = [place for place in odd if start <= place < stop]
         if self.is_complex and not self.headed and len(values) > 2:
             real = values.real.any(axis=0) & ~values.imag.any(axis=0)
-            doubtful = (start + np.flatnonzero(real)).tolist()
-        if doubtful:
-            listing = _list([names[place] for place in doubtful])
+            ambiguous = (start + np.flatnonzero(real)).tolist()
+        if ambiguous:
+            listing = _list([names[place] for place in ambiguous])
             notes.append(f"columns unlike the others are read as channel values too: {listing}")
         if len(values) > 2 and values[-1].any() and _is_total(values):
             raise InputError("its last row is the sum of the others: remove that row")

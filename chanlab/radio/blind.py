@@ -1,4 +1,4 @@
-"""Squared errors with no true channel, and what the doubt about the noise does to them.
+"""Squared errors with no true channel, and what the uncertainty of the noise does to them.
 
 For labels y = h + n, whose noise has the energy V, and an estimate f,
 
@@ -69,7 +69,7 @@ def blind_terms(answer: Callable[[Batch[Any]], Complex], batch: Batch[Any]) -> B
 
 
 @dataclass(frozen=True)
-class NoiseDoubt:
+class NoiseUncertainty:
     """How far blind errors may be off, because the noise is not known exactly."""
 
     common_error: float  # the relative standard error that all noise variances share

@@ -8,7 +8,7 @@ import numpy as np
 
 from chanlab.errors import InputError
 from chanlab.radio.arrays import Complex, Index, Real, energy, from_db, to_db
-from chanlab.radio.blind import PROBE_NOISE_DB, NoiseDoubt, blind_terms, kept_positive
+from chanlab.radio.blind import PROBE_NOISE_DB, NoiseUncertainty, blind_terms, kept_positive
 from chanlab.radio.captures import CapturedSet
 from chanlab.radio.channel_set import Batch, ChannelSet
 from chanlab.radio.observation import Estimate, Observation
@@ -30,19 +30,19 @@ class Errors:
         snr_db: The SNRs that were scored.
         error: The sum of |estimate - channel|^2 over a slot, [snr, trajectory, slot].
         power: The sum of |channel|^2 over a slot, [trajectory, slot].
-        doubt: For blind errors (see `radio.blind`), how well the noise is known. Such errors are
-            right in the mean, and single ones may be negative.
+        uncertainty: For blind errors (see `radio.blind`), how well the noise is known. Such errors
+            are right in the mean, and single ones may be negative.
     """
 
     snr_db: tuple[float, ...]
     error: Real
     power: Real
-    doubt: NoiseDoubt | None = None
+    uncertainty: NoiseUncertainty | None = None
 
     @property
     def score_kind(self) -> Literal["truth", "blind"]:
         """Whether the errors were measured against true channels, or from noisy values alone."""
-        return "blind" if self.doubt else "truth"
+        return "blind" if self.uncertainty else "truth"
 
     @property
     def by_snr_db(self) -> Real:
@@ -65,10 +65,10 @@ class Errors:
     @property
     def resolved(self) -> bool:
         """Whether the error is clearly above zero. If not, `interval_db` ends with its bound."""
-        if not self.doubt:
+        if not self.uncertainty:
             return True
         lowest = np.percentile(self._resampled_ratios(), 2.5, axis=0)
-        above = self.error.sum(axis=(1, 2)) >= self.doubt.resolution()
+        above = self.error.sum(axis=(1, 2)) >= self.uncertainty.resolution()
         return bool((above & (lowest > 0)).all())
 
     def take(self, trajectories: Index | slice = slice(None), slots: slice = slice(None)) -> Self:
@@ -77,17 +77,17 @@ class Errors:
             self,
             error=self.error[:, trajectories][..., slots],
             power=self.power[trajectories][..., slots],
-            doubt=self.doubt.take(trajectories, slots) if self.doubt else None,
+            uncertainty=self.uncertainty.take(trajectories, slots) if self.uncertainty else None,
         )
 
     def interval_db(self) -> tuple[float, float]:
         """The score's 95% interval, from a bootstrap over trajectories.
 
-        That of a blind score includes the doubt about the noise variance, and starts at
+        That of a blind score includes the uncertainty of the noise variance, and starts at
         `UNRESOLVED_DB` if the score is not `resolved`.
         """
         ratios = self._resampled_ratios()
-        if not self.doubt:
+        if not self.uncertainty:
             return _central_95(to_db(ratios).mean(axis=1))
         low, high = np.percentile(ratios, [2.5, 97.5], axis=0)
         bound = float(to_db(np.maximum(high, self._resolution())).mean())
@@ -98,7 +98,7 @@ class Errors:
     def difference_db(self, other: "Errors") -> tuple[float, float]:
         """The 95% interval of this score minus the other's, paired on the same trajectories.
 
-        An interval below zero says that this score is the better one. Most of the doubt about
+        An interval below zero says that this score is the better one. Most of the uncertainty of
         the noise cancels, so it can tell unresolved scores apart.
 
         Raises:
@@ -108,37 +108,37 @@ class Errors:
             raise ValueError("a blind score cannot be paired with one against the truth")
         if self.snr_db != other.snr_db or not np.allclose(self.power, other.power, rtol=1e-4):
             raise ValueError("a paired comparison needs the same trajectories and SNRs")
-        if self.doubt and other.doubt:  # the same noise, so the same doubt about it
-            doubt = replace(other.doubt, common_error=self.doubt.common_error)
-            other = replace(other, doubt=doubt)
+        if self.uncertainty and other.uncertainty:  # the same noise, so the same uncertainty of it
+            uncertainty = replace(other.uncertainty, common_error=self.uncertainty.common_error)
+            other = replace(other, uncertainty=uncertainty)
         return _central_95(self.resampled_scores_db() - other.resampled_scores_db())
 
     def to_arrays(self) -> dict[str, Any]:
         """For `numpy.savez`, with the version of the format."""
         arrays = {"snr_db": self.snr_db, "error": self.error, "power": self.power}
-        if not self.doubt:
+        if not self.uncertainty:
             return {"format": _FORMAT, **arrays}
-        return {"format": _BLIND_FORMAT, **arrays, **asdict(self.doubt)}
+        return {"format": _BLIND_FORMAT, **arrays, **asdict(self.uncertainty)}
 
     @classmethod
     def from_arrays(cls, stored: Mapping[str, Any]) -> Self:
         """The inverse of `to_arrays`."""
-        doubt = None
+        uncertainty = None
         if stored["format"] == _BLIND_FORMAT:
             arrays = (stored[name] for name in ("sensitivity", "noise", "scatter"))
-            doubt = NoiseDoubt(float(stored["common_error"]), *arrays)
+            uncertainty = NoiseUncertainty(float(stored["common_error"]), *arrays)
         snr_db = tuple(np.asarray(stored["snr_db"]).tolist())
-        return cls(snr_db, stored["error"], stored["power"], doubt)
+        return cls(snr_db, stored["error"], stored["power"], uncertainty)
 
     def _resolution(self, axis: int | None = None) -> Real:
         """The least NMSE that the data tell from zero, as a ratio."""
-        assert self.doubt
+        assert self.uncertainty
         return np.maximum(
-            self.doubt.resolution(axis) / self.power.sum(axis), from_db(UNRESOLVED_DB)
+            self.uncertainty.resolution(axis) / self.power.sum(axis), from_db(UNRESOLVED_DB)
         )
 
     def _decibels(self, ratio: Real, axis: int | None = None) -> Real:
-        return to_db(kept_positive(ratio, self._resolution(axis)) if self.doubt else ratio)
+        return to_db(kept_positive(ratio, self._resolution(axis)) if self.uncertainty else ratio)
 
     def resampled_scores_db(self) -> Real:
         """The score of each bootstrap resample, [resample]. Every model gets the same resamples."""
@@ -151,8 +151,12 @@ class Errors:
         rng = np.random.default_rng(0)  # the same picks for every model, which pairs them
         picks = (rng.integers(len(power), size=len(power)) for _ in range(_RESAMPLES))
         ratios = np.array([error[:, pick].sum(axis=1) / power[pick].sum() for pick in picks])
-        if self.doubt:
-            shift = self.doubt.common_error * self.doubt.sensitivity.sum(axis=(1, 2)) / power.sum()
+        if self.uncertainty:
+            shift = (
+                self.uncertainty.common_error
+                * self.uncertainty.sensitivity.sum(axis=(1, 2))
+                / power.sum()
+            )
             ratios += rng.standard_normal((_RESAMPLES, 1)) * shift
         return ratios
 
@@ -218,16 +222,16 @@ def join_errors(parts: Sequence[Errors], channels: ChannelSet[Any]) -> Errors:
     """The errors of several sets as one. `channels` are all their trajectories, in any order."""
     error = np.concatenate([part.error for part in parts], axis=1)
     power = np.concatenate([part.power for part in parts])
-    doubt = None
+    uncertainty = None
     if isinstance(channels, CapturedSet):
-        doubts = [part.doubt for part in parts if part.doubt]
-        doubt = NoiseDoubt(
+        uncertainties = [part.uncertainty for part in parts if part.uncertainty]
+        uncertainty = NoiseUncertainty(
             common_error=channels.noise_errors()[1],
-            sensitivity=np.concatenate([each.sensitivity for each in doubts], axis=1),
-            noise=np.concatenate([each.noise for each in doubts]),
-            scatter=np.concatenate([each.scatter for each in doubts]),
+            sensitivity=np.concatenate([each.sensitivity for each in uncertainties], axis=1),
+            noise=np.concatenate([each.noise for each in uncertainties]),
+            scatter=np.concatenate([each.scatter for each in uncertainties]),
         )
-    return Errors(parts[0].snr_db, error, power, doubt)
+    return Errors(parts[0].snr_db, error, power, uncertainty)
 
 
 def _measure_blind(
@@ -252,8 +256,8 @@ def _measure_blind(
         raise InputError(f"these captures of {scenario.name} are all zeros, and cannot be scored")
     own_error, common_error = channels.noise_errors()
     scatter = noise * own_error[:, None] * np.sqrt(noise.shape[1])
-    doubt = NoiseDoubt(common_error, sensitivity[None], noise, scatter)
-    return Errors((own_snr_db,), error[None], power, doubt)
+    uncertainty = NoiseUncertainty(common_error, sensitivity[None], noise, scatter)
+    return Errors((own_snr_db,), error[None], power, uncertainty)
 
 
 def _central_95(values: Real) -> tuple[float, float]:

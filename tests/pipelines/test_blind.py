@@ -98,7 +98,7 @@ def test_an_unresolved_score_is_shown_as_its_bound(lab):
     assert "is a bound" in blind_notes([model])[-1]
 
 
-def test_scoring_in_parts_keeps_the_doubt_about_the_noise(lab):
+def test_scoring_in_parts_keeps_the_uncertainty_of_the_noise(lab):
     registry, datasets = Registry(lab), Datasets(lab)
     estimator, version = registry.load(registry.champion("lab")), datasets.find("lab")
     test = datasets.open(version).split(version.scenario, "test")

@@ -231,7 +231,7 @@ class _Finals:
 
 def _entrants(cards: Sequence[Card], required: Sequence[Card], limit: LatencyLimit) -> list[Card]:
     """Those of `cards` that are timed, each once."""
-    wanted = [card for card in cards if isinstance(card, Model) and card.champion]
+    wanted: list[Card] = [card for card in cards if isinstance(card, Model) and card.champion]
     wanted += [card for card in cards if card in required]
     wanted += _finalists(cards, limit)
     if limit.max_ms < inf:

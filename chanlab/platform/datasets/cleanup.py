@@ -78,7 +78,7 @@ def _needed_objects(
 ) -> set[str]:
     """The digests of the kept versions and of these pointers, and the MD5s of their files."""
     digests = {version.digest for version in kept}
-    needed = set()
+    needed: set[str] = set()
     for pointer in pointers:
         for digest in DIGEST.findall(pointer.read_text(errors="replace")):
             digests.add(digest)

@@ -15,7 +15,7 @@ from mlflow.store.artifact.artifact_repository_registry import get_artifact_repo
 from chanlab.platform.datasets import DatasetVersion
 from chanlab.platform.deletion import Deleter
 from chanlab.platform.tracking.connection import all_pages
-from chanlab.platform.tracking.tracker import Tracker
+from chanlab.platform.tracking.tracker import Tracker, input_digests
 
 # The tag of a trial that no longer has its model's files. Sweeps pass over such a trial. If its
 # dataset version was removed they forget it, so that they start anew when the version comes back.
@@ -61,7 +61,7 @@ class Cleanup:
         wanted = f"tags.`chanlab.dataset` = '{dataset.reference}'"
         runs = all_pages(partial(client.search_runs, experiment_ids, wanted, ViewType.ALL))
         # Another user of a shared server may have other data of the same name and number.
-        return [_stored(run) for run in runs if dataset.digest in _digests(run)]
+        return [_stored(run) for run in runs if dataset.digest in input_digests(run)]
 
     def registered_ids(self) -> set[str]:
         """The runs and logged models that any registered version refers to, whoever made it."""
@@ -108,7 +108,7 @@ class Cleanup:
         experiment_ids = sorted({run.experiment_id for run in runs})
         freed = 0
         for model in list(all_pages(partial(client.search_logged_models, experiment_ids))):
-            is_chanlabs = families.get(model.source_run_id) == model.name
+            is_chanlabs = families.get(model.source_run_id or "") == model.name
             if not is_chanlabs or model.model_id in registered:
                 continue
             freed += self._delete(model.artifact_location)
@@ -145,10 +145,6 @@ def _size(repository: ArtifactRepository, folder: str) -> int:
         else:
             size += entry.file_size or 0
     return size
-
-
-def _digests(run: Run) -> list[str]:
-    return [used.dataset.digest for used in run.inputs.dataset_inputs]
 
 
 def _stored(run: Run) -> StoredRun:

@@ -51,8 +51,9 @@ def link_to_run(connection: Connection, run_id: str, model_id: str) -> None:
     client = connection.client
 
     def link() -> None:
-        outputs = client.get_run(run_id).outputs.model_outputs
-        if all(output.model_id != model_id for output in outputs):
+        outputs = client.get_run(run_id).outputs
+        linked = outputs.model_outputs if outputs else []
+        if all(output.model_id != model_id for output in linked):
             client.log_outputs(run_id, [LoggedModelOutput(model_id, step=0)])
 
     connection.call(link)

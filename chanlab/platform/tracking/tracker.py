@@ -308,9 +308,14 @@ def _as_input(dataset: DatasetVersion) -> DatasetInput:
     return DatasetInput(entity, [InputTag("mlflow.data.context", "training")])
 
 
+def input_digests(run: Run) -> list[str]:
+    """The digests of the datasets that a run has as its inputs."""
+    inputs = run.inputs.dataset_inputs if run.inputs else []
+    return [used.dataset.digest for used in inputs]
+
+
 def _has_input(run: Run, dataset: DatasetVersion) -> bool:
-    digests = {used.dataset.digest for used in run.inputs.dataset_inputs}
     scenario = scenario_digest(dataset.scenario)
     # Runs of release 0.1.0 have no such tag.
     same_scenario = run.data.tags.get("chanlab.scenario_digest", scenario) == scenario
-    return dataset.digest in digests and bool(same_scenario)
+    return dataset.digest in input_digests(run) and bool(same_scenario)
