@@ -35,7 +35,7 @@ def test_the_demo_runs_from_a_wheel_and_keeps_to_itself(tmp_path):
 
     assert re.search(r"POST http://127.0.0.1:\d+/estimate\S+ -> 200", output)
     assert float(re.search(r"NMSE (-[\d.]+) dB", output)[1]) <= -17
-    assert "MLflow UI" in output
+    assert re.search(r"The runs in MLflow.*/runs\?workflowType=machine_learning", output)
     assert {path.name for path in home.iterdir()} == {".chanlab", ".cache", ".config"}
     assert {path.name for path in home.glob(".c[ao]*/*")} == {"matplotlib"}
     assert not processes_with("MARK", tmp_path)
