@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 KERNEL := $(shell find chanlab/estimators/kernel/c -name '*.[ch]')
 BENCHMARKS ?= kernel serving capture generation platform_cost bandwidth block_scaling
 
-.PHONY: install demo check test-quick test test-numerical test-platform lint bench
+.PHONY: install demo check test-quick test test-parts test-system lint bench
 
 install: $(INSTALLED)
 
@@ -25,17 +25,17 @@ check: install
 test-quick: install
 	$(BIN)/pytest --quiet $(QUICK)
 
-# Two halves side by side, each on one thread: the numerical code, and all that starts servers.
-NUMERICAL := tests/estimators tests/radio tests/simulators tests/pipelines/export tests/pipelines/reproduce
+# Two halves of about equal length side by side, each on one thread.
+SYSTEM := tests/system tests/promises
 
 test: install
-	OMP_NUM_THREADS=1 $(MAKE) --jobs=2 --keep-going --output-sync test-numerical test-platform
+	OMP_NUM_THREADS=1 $(MAKE) --jobs=2 --keep-going --output-sync test-parts test-system
 
-test-numerical: install
-	$(BIN)/pytest $(NUMERICAL)
+test-parts: install
+	$(BIN)/pytest $(addprefix --ignore=,$(SYSTEM))
 
-test-platform: install
-	$(BIN)/pytest $(addprefix --ignore=,$(NUMERICAL))
+test-system: install
+	$(BIN)/pytest $(SYSTEM)
 
 lint: install
 	$(BIN)/ruff check .
