@@ -16,8 +16,9 @@ $(INSTALLED): pyproject.toml setup.py constraints.txt $(KERNEL)
 demo: install
 	$(BIN)/chanlab demo
 
-# The linters beside the tests that train no network and start no server.
-QUICK := tests/test_project.py tests/radio tests/promises/test_moved.py
+# The linters beside the quick tests: the project's rules, the radio code and the linear families.
+QUICK := tests/test_project.py tests/radio tests/promises/test_moved.py tests/estimators/stages
+QUICK += $(foreach family,bayes fir lmmse practical,tests/estimators/test_$(family).py)
 
 check: install
 	OMP_NUM_THREADS=1 $(MAKE) --jobs=2 --keep-going --output-sync lint test-quick
