@@ -30,6 +30,7 @@ def costs(rb: int) -> dict[str, tuple[float, int, int]]:
     for name in FAMILIES:
         model = find_family(name)(scenario)
         model.fit(train, validation, Budget())
+        model.load_tensors(model.tensors())  # drops the filters that fitting built, so they count
         tracemalloc.start()
         model.estimate(slot)
         kept = tracemalloc.get_traced_memory()[0]
